@@ -6,7 +6,6 @@ on tracers and on JAX's placeholder leaves. These classes are rebuilt without it
 
 import copy
 import dataclasses
-from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -61,11 +60,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def stored(compute: Callable[[], T], always: Any) -> T:
-    """`compute()`, written to memory before it is used. `always` is true, but XLA must not know it.
+def stored(values: T, always: Any) -> T:
+    """`values`, written to memory before they are used. `always` is true, but XLA must not know it.
 
-    Otherwise XLA may repeat it inside each of its uses. Its CPU compiler fuses across
-    `optimization_barrier`, but not across a condition.
+    Otherwise XLA may work them out again inside each of their uses, which multiplies the time to compile and
+    to run. Its CPU compiler fuses across `optimization_barrier`, but not across a condition, and the barrier
+    keeps it from seeing that the two branches are alike.
     """
-    traced = jax.jit(compute)
-    return jax.lax.cond(always, traced, lambda: jax.tree.map(jax.numpy.zeros_like, traced.eval_shape()))
+    return jax.lax.cond(always, lambda same: same, jax.lax.optimization_barrier, values)

@@ -10,6 +10,7 @@ from slopejax.section.section import Section
 from slopejax.stability.equilibrium.circle import Circle
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.methods import METHODS as SLICE_METHODS
+from slopejax.stability.equilibrium.methods import Method
 from slopejax.stability.equilibrium.polyline import Polyline
 from slopejax.stability.equilibrium.solver import equilibrium_solver
 from slopejax.stability.equilibrium.uplift_van import UpliftVan
@@ -87,6 +88,10 @@ class Analysis:
             raise unknown("method", method, METHODS)
         stray = self.stray_options(method)
         defaults: dict[str, Any] = {one.name: one.default for one in fields(self) if one.name in stray}
+        limits = defaults.get("limits", self.limits)
+        if limits and limits.minimum_thrust_inside is not None and not Method(method).rigorous:
+            defaults["limits"] = replace(limits, minimum_thrust_inside=None)
+            stray.append("limits.minimum_thrust_inside")
         return replace(self, method=method, **defaults), stray
 
     def solver(self, section: Section, dx: float = 0.0) -> Solver:
@@ -107,4 +112,5 @@ class Analysis:
             limits=self.limits and self.limits.shifted(dx),
             slices=50 if self.slices is None else self.slices,
             limit_passive_angle=self.limit_passive_angle,
+            origin=-dx,
         )

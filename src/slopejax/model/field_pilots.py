@@ -6,14 +6,16 @@ import jax
 import numpy as np
 
 from slopejax._pytree import changed
-from slopejax.model.library import AUDIT_SECONDS, BLOCK, Library
-from slopejax.model.pilots import Fit, Sample, by_use
+from slopejax.model.library import BLOCK, Library
+from slopejax.model.pilots import Candidates, Fit, Sample, by_use
 from slopejax.model.planes import Planes, feature_rows, per_feature
 from slopejax.model.slope import Slope, filled, samples_of
 from slopejax.model.variables import in_range
 from slopejax.reliability.evaluation import float_type, on_all_cores
 from slopejax.reliability.problem import Problem
 from slopejax.stability.equilibrium.base import Equilibrium
+from slopejax.stability.equilibrium.features import FREE
+from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.slices import Slices, join
 
@@ -27,6 +29,7 @@ class FieldFit(Fit):
     """Each surface is known by its tangent plane over the cells, which is exact in undrained soil."""
 
     margin = 3.0
+    gap_margin = 1.5
     most_pilots = 48
     fresh_turns = 4
 
@@ -38,15 +41,18 @@ class FieldFit(Fit):
         if self.searched:
             self.capacity, self.screened = min(2048, self.most), min(192, self.most)
         self.planes: Any = None
+        self.searches: list[Found] = []
         (sample,) = samples_of(problem, self.random.normal(size=(1, problem.dimension)))
         self.scatter = {name: sample[name] - mean for name, mean in self.means.items()}
 
-    def extend(self, surfaces: Slices, fs: np.ndarray, anchors: Sample, points: np.ndarray | None) -> None:
-        planes = self._tangents(surfaces, anchors)
-        self.surfaces, self.planes = (
-            (surfaces, planes)
-            if self.planes is None
-            else join([(self.surfaces, self.planes), (surfaces, planes)])
+    def add(self, pilots: list[Sample], found: Found, points: np.ndarray | None = None) -> None:
+        self.searches.append(found)
+        super().add(pilots, found, points)
+
+    def extend(self, found: Found, anchors: Sample, points: np.ndarray | None) -> None:
+        new = _unranked(found), self._tangents(found.slices, anchors)
+        self.candidates, self.planes = (
+            new if self.planes is None else join([(self.candidates, self.planes), new])
         )
 
     def guess(self, columns: Sample) -> np.ndarray:
@@ -56,16 +62,15 @@ class FieldFit(Fit):
     def finished(self, points: np.ndarray) -> Library:
         """Fill the space between the pilots' surfaces, and keep those that govern on fresh samples."""
         if isinstance(self.solver, SurfaceSearch):
-            count = min(3 * self.capacity, self.most)
-            self.surfaces = join(
-                [self.surfaces, self.solver.neighbours(self.found, count, self.random, self.slope.section)]
-            )
+            neighbours = self._neighbours(self.solver, min(3 * self.capacity, self.most))
+            found = jax.device_put(self.solver).cut_all(self.slope.section, neighbours)
+            self.candidates = join([self.candidates, _unranked(found)])
         # Planes that are all taken at one point err alike, which leaves their ranking sound.
         centre = {
             name: column.mean(axis=0, keepdims=True)
             for name, column in self.evaluator.physical(points).items()
         }
-        self.planes = self._tangents(self.surfaces, centre)
+        self.planes = self._tangents(self.candidates.slices, centre)
         rounds = [points] * min(8 if self.searched else 1, self.most // len(points))
         scattered = 0.8 * np.concatenate(rounds) + 0.6 * self.random.normal(
             size=(len(rounds) * len(points), points.shape[1])
@@ -73,31 +78,31 @@ class FieldFit(Fit):
         order = by_use(self.guess(self.with_pilots(scattered)), self.screened)
         kept = np.resize(order, self.capacity)
         ranking = self.planes.take(kept)
-        library = self.library(
-            self.surfaces.take(kept), np.ones(self.capacity, np.float32), ranking if self.searched else None
-        )
+        library = self.library(self.candidates.take(kept), ranking if self.searched else None)
         if self.problem.concave:
             library = changed(library, ranking=ranking, linear=True)
         self.planes = ranking
-        points = self.near_failure()
-        if self.searched:
-            library = changed(library, shortfall=self._shortfall(library, points))
-        return self.calibrated(library, ranking.take(np.arange(self.screened)), points)
+        return self.calibrated(library, ranking.take(np.arange(self.screened)), self.near_failure())
 
-    def _shortfall(self, library: Library, points: np.ndarray) -> Any:
-        """The mean share by which a full search undercuts the library, on fresh samples near failure.
-
-        No library holds every sample's own surface. Taking this share off FS removes the bias that is left.
-        """
-        count = int(np.clip(AUDIT_SECONDS / self.solver.seconds, 16, 48))
-        points = points[self.random.choice(len(points), count, replace=False)]
-        full = on_all_cores(self.search, samples_of(self.problem, points))
-        gaps = 1 - np.array([one.fs.min() for one in full]) / library.table(self.evaluator.physical(points))[
-            0
-        ].min(axis=1)
-        gaps = gaps[np.isfinite(gaps)]
-        # A rare large gap is a missed mechanism, which is for the audit to report.
-        return np.float32(np.mean(gaps.clip(None, np.quantile(gaps, 0.9))).clip(0, 0.05) if len(gaps) else 0)
+    def _neighbours(self, solver: SurfaceSearch, count: int) -> Described:
+        """About `count` surfaces around the best minima of the pilots."""
+        found = jax.tree.map(lambda *leaves: np.concatenate(leaves), *self.searches)
+        with np.errstate(invalid="ignore"):
+            excess = np.nan_to_num(found.fs / found.fs.min(axis=1, keepdims=True) - 1, nan=10).clip(0, 10)
+        weights = (np.exp(-excess / 0.02) + 0.2 * np.exp(-excess / 0.15)).astype(float).ravel()
+        minima = jax.tree.map(lambda leaf: np.concatenate(list(leaf), axis=-1), found.described)
+        parts, size = [], count // len(solver.families)
+        for family in solver.families:
+            chances, used = weights * (minima.family == family.number), slice(family.dimension)
+            if not chances.any():
+                continue
+            parents = self.random.choice(len(chances), size, p=chances / chances.sum())
+            number, values, anchors = (leaf[..., parents] for leaf in minima)
+            units = family.units(values[used]) * self.random.uniform(0.01, 0.1, size)
+            anchors[used] = np.where((self.random.random(size) < 0.85) | (units == 0), anchors[used], FREE)
+            values[used] += units * family.smoothed(self.random.normal(size=units.shape))
+            parts.append(Described(number, values, anchors))
+        return join(parts)
 
     def _tangents(self, surfaces: Slices, anchors: Sample) -> Planes:
         """The plane of each surface at its row of `anchors`, or at their only row."""
@@ -133,6 +138,10 @@ class FieldFit(Fit):
             return Planes(offsets.astype(np.float32), slopes.T.astype(np.float32))
 
         return join(on_all_cores(block, range(0, count, size))).take(slice(count))
+
+
+def _unranked(found: Found) -> Candidates:
+    return Candidates(found.slices, found.described, np.ones(len(found.fs), np.float32))
 
 
 @jax.jit

@@ -1,40 +1,44 @@
-"""A slope whose search has been replaced by a library of surfaces, and the check on that shortcut."""
+"""A slope whose search starts from a library of surfaces, and goes on only where the verdict is close."""
 
-from collections import Counter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import log_ndtr, ndtri
 
 from slopejax._pytree import changed, pytree, static
+from slopejax.model.audit import audit
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, features_of
-from slopejax.model.slope import Slope, filled, samples_of
+from slopejax.model.slope import Slope, filled, stacked
 from slopejax.model.variables import is_field
 from slopejax.reliability.evaluation import Evaluator, float_type, on_all_cores
 from slopejax.reliability.limit_state import Review, Values
 from slopejax.reliability.problem import Problem
+from slopejax.section.section import Section
 from slopejax.stability.equilibrium.base import Equilibrium
+from slopejax.stability.equilibrium.found import Described, Found
+from slopejax.stability.equilibrium.methods import balance
+from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.searched import SurfaceSearch
-from slopejax.stability.equilibrium.slices import Slices
+from slopejax.stability.equilibrium.slices import Slices, join
+from slopejax.stability.solver import Solution
 
 # How many surfaces a sample solves after ranking them: by their planes, and by the single equation.
 RANKED = 16
 RIGOROUS = 8
 # Samples in a batch on the host.
 BLOCK = 64
-# The nominal seconds that the audit may take, and the missed share of Pf that is worth a warning.
-AUDIT_SECONDS = 1.0
-TOLERATED = 0.03
+# The most mechanisms that a sample refines, and by what share of its width a slide differs to be another.
+MOST_STARTS, ANOTHER = 6, 0.1
 
 
 @pytree
 class Library(Slope):
-    """Each sample takes the lowest FS of the `surfaces`, which are cut once.
+    """Each sample takes the lowest FS of the `surfaces`, which are cut once. Near g = 0 it refines them.
 
     Attributes:
+        described: The surfaces as the search knows them. None for a given surface.
         ratios: The rigorous FS of each surface over that of the single equation, when it was found.
         ranking: With random fields, the surfaces are many, and only those that these planes rank first
             are solved.
@@ -43,12 +47,14 @@ class Library(Slope):
         leads: Points in standard normal space near each failure mode.
         searches: The number of full searches that the fit took.
         names: The variables that the planes depend on.
-        shortfall: The mean share by which a full search undercuts the library. It is taken off FS.
         linear: Whether the `ranking` planes are exact, so that nothing is left to solve.
+        gap: How far a search lowered g on fresh samples near failure, with a margin.
+        close_share: The share of plain samples that are safe by less than `gap`.
     """
 
     solver: Equilibrium
     surfaces: Slices
+    described: Described | None
     ratios: Any
     ranking: Planes | None
     outline: Planes | BentPlanes | None
@@ -57,10 +63,8 @@ class Library(Slope):
     searches: Any
     names: tuple[str, ...] = static()
     linear: bool = static(default=False)
-    shortfall: Any = 0.0
-
-    def model_factor(self, x: Values) -> Any:
-        return Slope.model_factor(self, x) * (1 - self.shortfall)
+    gap: Any = 0.0
+    close_share: Any = 0.0
 
     def _shortlist(self, x: Values) -> tuple[Any, Any]:
         """The index of the surfaces that this sample solves in full, and a guess at the FS of all."""
@@ -73,25 +77,39 @@ class Library(Slope):
             guess = (
                 solver.on(filled(lax.stop_gradient(self.section), x), self.surfaces, False).fs * self.ratios
             )
-        chosen = lax.top_k(-guess, RANKED if self.ranking else RIGOROUS)[1]
-        if solver.polylines:
-            # A polyline may have no solution for this sample, but a circle always has.
-            chosen = chosen.at[-1].set(
-                jnp.argmin(jnp.where(self.surfaces.kind == 0, guess, jnp.inf)).astype(chosen.dtype)
-            )
-        return chosen, guess
+        return lax.top_k(-guess, RANKED if self.ranking else RIGOROUS)[1], guess
+
+    def _solved(self, x: Values) -> tuple[Any, Any, Array]:
+        """The shortlist, the guess, and FS on the shortlist.
+
+        A critical polyline is at the edge of what is admissible, so it may fail a check for another sample.
+        The guess then stands for the similar surface that passes, which refining will find.
+        """
+        chosen, guess = self._shortlist(x)
+        fs = self.solver.on(filled(self.section, x), self.surfaces.take(chosen)).fs
+        return chosen, guess, fs if self.never_too_low else jnp.where(jnp.isinf(fs), guess[chosen], fs)
 
     def __call__(self, x: Values) -> Array:
         if self.linear and self.ranking:
             return jnp.min(self.ranking.at(features_of(self.names, x))) * self.model_factor(x) - 1
-        surfaces = self.surfaces.take(self._shortlist(x)[0])
-        return self.solver.least(filled(self.section, x), surfaces) * self.model_factor(x) - 1
+        section = filled(self.section, x)
+        if self.never_too_low:
+            fs = self.solver.least(section, self.surfaces.take(self._shortlist(x)[0]))
+        else:
+            chosen, _, each = lax.stop_gradient(self)._solved(lax.stop_gradient(x))
+            critical = self.surfaces.take(chosen[jnp.argmin(each), None])
+            fs = jnp.min(each) + _change(self.solver, section, critical)
+        return fs * self.model_factor(x) - 1
 
     def sign(self, x: Values) -> Array:
-        if self.linear:
+        if self.linear or not self.never_too_low:
             return self(x)
         surfaces = self.surfaces.take(self._shortlist(x)[0])
         return self.solver.least_margin(filled(self.section, x), surfaces, 1 / self.model_factor(x))
+
+    @property
+    def never_too_low(self) -> bool:
+        return not (isinstance(self.solver, SurfaceSearch) and self.solver.checks_thrust)
 
     @property
     def seconds(self) -> float:
@@ -105,6 +123,45 @@ class Library(Slope):
     @property
     def screen_band(self) -> float:
         return float(self.band)
+
+    @property
+    def refinement_band(self) -> float:
+        return float(self.gap)
+
+    @property
+    def refinement_seconds(self) -> float:
+        return float(self.close_share) * getattr(self.solver, "adjustment_seconds", 0.0)
+
+    def refined(self, problem: Problem, u: np.ndarray, gradient: bool) -> Any:
+        columns = Evaluator(problem).physical(u)
+        found = self.adjusted(columns, self.table(columns)[0], self.refinement_band)
+        g = self.least_g(found, columns)
+        return (g, self.gradients(problem, u, found)) if gradient else g
+
+    def adjusted(self, columns: Values, fs: np.ndarray, within: float) -> Found:
+        """For each sample, the refinement of its best surfaces, whose FS `[n, K]` is given.
+
+        Args:
+            within: The share by which another mechanism may be stronger than the weakest, and be refined too.
+        """
+        solver = jax.device_put(self.solver)
+        assert isinstance(solver, SurfaceSearch)
+        index, fs = starting_surfaces(self.surfaces, fs, within)
+        starts = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf)[..., index], -2, 0), self.described)
+
+        def search(samples: Samples, rows: np.ndarray) -> Found:
+            return solver.adjust_all(samples, jax.tree.map(lambda leaf: leaf[rows], starts), fs[rows])
+
+        return self.in_parts(columns, search)
+
+    def solve(self, x: Values) -> Solution:
+        """The solution on the surface that the estimators count, or on a weaker one from a full search."""
+        solver, section = self.solver, filled(self.section, x)
+        if not isinstance(solver, SurfaceSearch):
+            return Slope.solve(self, x)
+        columns = stacked([x])
+        own = self.adjusted(columns, self.table(columns)[0], self.refinement_band).row(0)
+        return self.placed(solver.solution(section, join([solver.find(section), own])))
 
     def screen(self, x: Values) -> Array:
         assert self.outline is not None
@@ -147,7 +204,18 @@ class Library(Slope):
             fs = self.ranking.at_rows(feature_rows(self.names, columns))
             return fs, fs
         count = len(next(iter(columns.values())))
-        bare = jax.device_put(changed(self, outline=None, band=None, leads=None, searches=None))
+        bare = jax.device_put(
+            changed(
+                self,
+                described=None,
+                outline=None,
+                band=None,
+                leads=None,
+                searches=None,
+                gap=None,
+                close_share=None,
+            )
+        )
 
         def block(start: int) -> tuple[np.ndarray, ...]:
             rows = np.minimum(np.arange(start, start + BLOCK), count - 1)
@@ -161,59 +229,51 @@ class Library(Slope):
         return (fs, guess) if raw else (np.nan_to_num(fs, nan=0, posinf=1e4), guess)
 
     def audit(self, problem: Problem, points: np.ndarray, pf: float) -> Review:
-        """Search failing and near-failing samples in full, and measure the share of Pf that was missed.
+        return audit(self, problem, points if len(points) else self.starting_points(), pf)
 
-        Where the full search finds a g that is lower by some gap, the limit state lies nearer by that gap
-        over the length of the gradient of g. The mean of this shift in β gives the share.
-        """
-        evaluator = Evaluator(problem)
-        points = points if len(points) else self.starting_points()
-        count = int(np.clip(AUDIT_SECONDS / self.solver.seconds, 8, 32))
-        points = points[np.unique(np.linspace(0, len(points) - 1, 4 * count).astype(int))]
 
-        def g_at(u: np.ndarray) -> np.ndarray:
-            columns = evaluator.physical(u)
-            return self.as_g(self.table(columns)[0], columns).min(axis=1)
+def starting_surfaces(surfaces: Slices, fs: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of `fs` `[n, K]`, the index and the FS of the best surface of each mechanism.
 
-        g = g_at(points)
-        nearest = np.argsort(np.abs(g))[:count]
-        points, g = points[nearest], g[nearest]
-        full, texts = zip(*on_all_cores(self.bare().checked, samples_of(problem, points)), strict=True)
-        doubts = Counter(text for group in texts for text in group)
-        warnings = [
-            f"In {times} of {len(g)} samples checked near failure: {text}" for text, times in doubts.items()
-        ]
-        if not isinstance(self.solver, SurfaceSearch):
-            return Review(tuple(warnings))
-        gaps = np.nan_to_num(g - np.array(full))
-        around = np.resize(points, (2 * BLOCK, problem.dimension))
-        step = 0.1 * np.random.default_rng(0).normal(size=around.shape)
-        steepness = max(np.sqrt(np.mean((g_at(around + step) - g_at(around - step)) ** 2)) / 0.2, 1e-9)
-        beta = -ndtri(np.clip(pf, 1e-300, 1 - 1e-16))
-        hazard = np.exp(-(beta**2) / 2 - log_ndtr(-beta)) / np.sqrt(2 * np.pi) if pf > 0 else 0.0
-        missed = float(-np.expm1(-hazard * max(gaps.mean(), 0) / steepness))
-        if missed > TOLERATED:
-            warnings.append(
-                f"A full search of {len(g)} samples near failure found surfaces that the fast search had "
-                f"missed. About {missed:.0%} of the true Pf is therefore missing from this estimate. Set "
-                "analysis.screening = false to search every sample in full."
-            )
-        details = {
-            "surfaces": len(np.unique(np.asarray(self.surfaces.y), axis=1).T),
-            "pilot_searches": int(self.searches),
-            "checked_samples": len(g),
-            "largest_gap": float(max(gaps.max(), 0)),
-            "fs_correction": float(self.shortfall),
-            "missed_share": missed,
-        }
-        return Review(tuple(warnings), {"search": details})
+    Those that are stronger than the weakest by more than the share `within` get an infinite FS.
+    """
+    x, y = np.asarray(surfaces.x), np.asarray(surfaces.y)
+    marks, width = np.stack([x[0], x[-1], 4 * y.min(axis=0)]), x[-1] - x[0]
+    kinds, rows = np.asarray(surfaces.kind), np.arange(len(fs))
+    # A surface without a solution has an FS of 0 here, and comes last.
+    left = np.where(np.asarray(surfaces.valid), np.where(fs > 0, fs, 1e5), np.inf)
+    most, chosen, values = (1 + within) * left.min(axis=1), [], []
+    for _ in range(MOST_STARTS):
+        best = left.argmin(axis=1)
+        chosen.append(best)
+        values.append(np.where(left[rows, best] <= most, left[rows, best], np.inf))
+        near = np.abs(marks[:, None] - marks[:, best, None]).max(axis=0) <= ANOTHER * width[best, None]
+        left = np.where(near & (kinds == kinds[best, None]), np.inf, left)
+    return np.stack(chosen, axis=1), np.stack(values, axis=1)
+
+
+def _soft_fs(solver: Equilibrium, section: Section, surface: Slices) -> Array:
+    """FS on one `surface` without the checks, or by the single equation where it has no other."""
+    outcome = balance(solver.rule, section, surface)
+    return jnp.where(outcome.converged, outcome.fs, outcome.rough)[0]
+
+
+@jax.custom_jvp
+def _change(solver: Equilibrium, section: Section, surface: Slices) -> Array:
+    """Zero, with the derivative of FS on `surface`."""
+    return jnp.zeros(())
+
+
+@_change.defjvp
+def _change_on_surface(primals: tuple[Equilibrium, Section, Slices], tangents: Any) -> tuple[Array, Array]:
+    solver, section, surface = primals
+    return jnp.zeros(()), jax.jvp(lambda one: _soft_fs(solver, one, surface), (section,), tangents[1:2])[1]
 
 
 @jax.jit
 def _table(library: Library, columns: Values) -> tuple[Array, Array]:
     def row(x: Values) -> tuple[Array, Array]:
-        chosen, guess = library._shortlist(x)
-        fs = library.solver.on(filled(library.section, x), library.surfaces.take(chosen)).fs
+        chosen, guess, fs = library._solved(x)
         if guess is None:
             return fs, fs
         solved = jnp.arange(len(guess))[:, None] == chosen
@@ -232,7 +292,7 @@ def _gradients(problem: Problem, u: Array, critical: Array) -> Array:
 
     def g(u: Array, index: Array) -> Array:
         x = problem.to_physical(u)
-        outcome = library.solver.on(filled(library.section, x), library.surfaces.take(index[None]))
-        return outcome.fs[0] * library.model_factor(x)
+        surface = library.surfaces.take(index[None])
+        return _soft_fs(library.solver, filled(library.section, x), surface) * library.model_factor(x)
 
     return jax.vmap(jax.grad(g))(u, critical)

@@ -5,10 +5,8 @@ govern at the means. The surfaces found then show where the limit state lies. Fu
 until their searches find nothing better than the library has.
 """
 
-from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,11 +14,12 @@ import numpy as np
 from slopejax._pytree import changed
 from slopejax.model.library import Library
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, fit_planes
-from slopejax.model.slope import Slope, filled, samples_of
+from slopejax.model.slope import Slope, filled, samples_of, stacked
 from slopejax.model.variables import FACTOR, is_field
-from slopejax.reliability.evaluation import Evaluator, on_all_cores
+from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.problem import Problem
-from slopejax.stability.equilibrium.base import Equilibrium, Found
+from slopejax.stability.equilibrium.base import Equilibrium
+from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.given import GivenSurface
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.slices import Slices, join
@@ -32,6 +31,26 @@ CLOSE = 5e-5
 LEADS = 8
 # The most variables for which the screen has quadratic terms.
 MOST_BENT = 24
+# The fresh samples on which the gap to a search is measured, and the least gap, which is the search's noise.
+GAP_SAMPLES, LEAST_GAP = 48, 2e-5
+# The share by which a mechanism may be stronger than a pilot's weakest, and be refined too.
+RIVAL = 0.05
+
+
+class Candidates(NamedTuple):
+    """The surfaces found so far, with the rigorous FS of each over that of the single equation."""
+
+    slices: Slices
+    described: Described | None
+    ratios: np.ndarray
+
+    def take(self, index: np.ndarray, count: int | None = None) -> "Candidates":
+        """Those at `index`, filled up to `count` with surfaces that are not admissible."""
+        count = count or len(index)
+        own = jax.tree.map(lambda leaf: leaf[..., np.resize(index, count)], self)
+        return own._replace(
+            slices=changed(own.slices, valid=own.slices.valid & (np.arange(count) < len(index)))
+        )
 
 
 class Fit:
@@ -39,7 +58,8 @@ class Fit:
 
     margin = 2.0
     most_pilots = 96
-    # The turns whose pilots repeat the global stage. Later ones only refine the surfaces that are known.
+    gap_margin = 2.0
+    # The turns whose pilots are searched in full. Later ones only refine the surfaces that are known.
     fresh_turns = 1
 
     def __init__(self, slope: Slope, problem: Problem) -> None:
@@ -55,28 +75,32 @@ class Fit:
         )
         self.population = 256
         self.pilots: list[Sample] = []
-        self.found: list[Found] = []
-        self.surfaces: Any = None
-        self.ratios = np.empty(0, np.float32)
+        self.candidates: Any = None
         if isinstance(self.solver, GivenSurface):
             self.capacity = self.screened = len(self.solver.slices.valid)
 
     def run(self) -> Library:
         """The fitted library."""
-        self.add([self.means], self.search)
         if not self.searched:
+            found = self.solver.find(filled(self.slope.section, self.means))
+            self.add([self.means], jax.tree.map(lambda leaf: leaf[None], found))
             return self.finished(self.near_failure())
-        self.add(self.first_pilots(), partial(self.sketch, afresh=True))
+        pilots = [self.means, *self.first_pilots()]
+        self.add(pilots, self.slope.searched(stacked(pilots)))
         budget = int(np.clip(PILOT_SECONDS / self.solver.seconds, 32, self.most_pilots))
         size, points = (16 if budget >= 48 else 8), self.near_failure()
         for turn in range(budget // size):
-            pilots = points[self.apart(points, size)]
-            before = self.guess(self.evaluator.physical(pilots)).min(axis=1)
-            gaps = before - self.add(
-                samples_of(self.problem, pilots), partial(self.sketch, afresh=turn < self.fresh_turns), points
-            )
+            pilots = samples_of(self.problem, points[self.apart(points, size)])
+            columns = stacked(pilots)
+            before = self.guess(columns)
+            if turn < self.fresh_turns:
+                found = self.slope.searched(columns)
+            else:
+                found = self.library(self.candidates).adjusted(columns, before + 1, RIVAL)
+            self.add(pilots, found, points)
+            gaps = before.min(axis=1) - self.slope.least_g(found, columns)
             points = self.near_failure(points)
-            if turn and np.maximum(gaps, 0).mean() < CLOSE:
+            if turn and np.fmax(gaps, 0).mean() < CLOSE:
                 break
         return self.finished(points)
 
@@ -97,43 +121,25 @@ class Fit:
                 groups.setdefault(name.rpartition(".")[0], {})[name] = value
         return pilots + [self.means | group for group in groups.values() if len(group) > 1]
 
-    def search(self, x: Sample) -> Found:
-        """The full search of one sample."""
-        return self.solver.find(filled(self.slope.section, x))
-
-    def sketch(self, x: Sample, afresh: bool) -> Found:
-        """A quicker search, which also starts from the surfaces found so far."""
-        assert isinstance(self.solver, SurfaceSearch)
-        return self.solver.sketch(filled(self.slope.section, x), self.found, afresh)
-
-    def add(
-        self, pilots: list[Sample], search: Callable[[Sample], Found], points: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Search `pilots`, keep their distinct local minima, and return their g."""
-        found = on_all_cores(search, pilots)
-        kept = [_minima(one) if self.searched else np.arange(len(one.fs)) for one in found]
+    def add(self, pilots: list[Sample], found: Found, points: np.ndarray | None = None) -> None:
+        """Keep the distinct local minima that were `found` for each of `pilots`."""
+        each = [found.row(row) for row in range(len(pilots))]
+        each = [one.take(_minima(one)) for one in each] if self.searched else each
         self.pilots += pilots
-        self.found += found
-        pairs = list(zip(found, kept, strict=True))
-        self.extend(
-            join([one.slices.take(index) for one, index in pairs]),
-            np.concatenate([one.fs[index] for one, index in pairs]),
-            stacked([x for x, index in zip(pilots, kept, strict=True) for _ in index]),
-            points,
-        )
-        return np.array([one.fs.min() for one in found]) * self.slope.model_factor(stacked(pilots)) - 1
+        anchors = [x for x, one in zip(pilots, each, strict=True) for _ in one.fs]
+        self.extend(join(each), stacked(anchors), points)
 
-    def extend(self, surfaces: Slices, fs: np.ndarray, anchors: Sample, points: np.ndarray | None) -> None:
-        """Add `surfaces`, which have `fs` at their `anchors`, and keep those of most use."""
-        ratios = np.ones(len(fs), np.float32)
+    def extend(self, found: Found, anchors: Sample, points: np.ndarray | None) -> None:
+        """Add the surfaces `found`, each for its row of `anchors`, and keep those of most use."""
+        ratios = np.ones(len(found.fs), np.float32)
         if self.searched and self.solver.rule.rigorous:
-            simple = np.diagonal(self._table(surfaces, ratios, anchors, part=1))
-            ratios = np.clip(np.nan_to_num(fs / simple, nan=1), 0.5, 2).astype(np.float32)
-        self.surfaces = surfaces if self.surfaces is None else join([self.surfaces, surfaces])
-        self.ratios = np.concatenate([self.ratios, ratios])
-        if len(self.ratios) > self.capacity:
-            kept = by_use(self.guess(self.with_pilots(points)), self.capacity)[: self.capacity]
-            self.surfaces, self.ratios = self.surfaces.take(kept), self.ratios[kept]
+            with np.errstate(invalid="ignore", divide="ignore"):
+                ratios[:] = np.clip(np.nan_to_num(found.fs / found.outcome.rough, nan=1), 0.5, 2)
+        new = Candidates(found.slices, found.described, ratios)
+        self.candidates = new if self.candidates is None else join([self.candidates, new])
+        if len(self.candidates.ratios) > self.capacity:
+            order = by_use(self.guess(self.with_pilots(points)), self.capacity)
+            self.candidates = self.candidates.take(order[: self.capacity])
 
     def with_pilots(self, points: np.ndarray | None) -> Sample:
         """The physical values of `points`, and then of all the pilots."""
@@ -145,27 +151,17 @@ class Fit:
             for name, column in self.evaluator.physical(points).items()
         }
 
-    def library(self, surfaces: Slices, ratios: np.ndarray, ranking: Planes | None = None) -> Library:
-        """A library of `surfaces` without a screen."""
+    def library(self, candidates: Candidates, ranking: Planes | None = None) -> Library:
+        """A library of `candidates` without a screen."""
         slope = (getattr(self.slope, one.name) for one in fields(Slope))
-        return Library(*slope, surfaces, ratios, ranking, None, None, None, None, self.names)  # type: ignore[call-arg]
-
-    def _table(self, surfaces: Slices, ratios: np.ndarray, columns: Sample, part: int = 0) -> np.ndarray:
-        """`Library.table` for any number of surfaces, in libraries of the one compiled size."""
-        parts = []
-        for start in range(0, len(ratios), self.capacity):
-            own = np.arange(start, min(start + self.capacity, len(ratios)))
-            index = np.resize(own, self.capacity)
-            padded = changed(
-                surfaces.take(index), valid=surfaces.valid[index] & (np.arange(self.capacity) < len(own))
-            )
-            parts.append(self.library(padded, ratios[index]).table(columns)[part][:, : len(own)])
-        return np.concatenate(parts, axis=1)
+        return Library(*slope, *candidates, ranking, None, None, None, None, self.names)  # type: ignore[call-arg]
 
     def guess(self, columns: Sample) -> np.ndarray:
-        """`[n, K]`, g on each surface so far."""
-        factor = np.reshape(self.slope.model_factor(columns), (-1, 1))
-        return self._table(self.surfaces, self.ratios, columns) * factor - 1
+        """`[n, K]`, g on each surface so far, from libraries of the one compiled size."""
+        count, size = len(self.candidates.ratios), self.capacity
+        parts = np.split(np.arange(count), range(size, count, size))
+        fs = [self.library(self.candidates.take(own, size)).table(columns)[0][:, : len(own)] for own in parts]
+        return np.concatenate(fs, axis=1) * np.reshape(self.slope.model_factor(columns), (-1, 1)) - 1
 
     def near_failure(self, start: np.ndarray | None = None) -> np.ndarray:
         """Likely points on the limit state, by subset simulation towards g = 0, from `start` if given.
@@ -222,9 +218,7 @@ class Fit:
         weights = 1 / (1 + (g[:, first] / 0.1) ** 2) ** 2 / (1 + ((g[:, first] - least) / 0.05) ** 2)
         fs = (g[:, first] + 1) / np.maximum(np.reshape(self.slope.model_factor(columns), (-1, 1)), 1e-9)
         outline = fit_planes(feature_rows(self.names, columns), fs, weights.astype(float) + 1e-30, bend)
-        index = np.resize(np.arange(len(self.ratios)), self.capacity)
-        valid = self.surfaces.valid[index] & (np.arange(self.capacity) < len(self.ratios))
-        library = self.library(changed(self.surfaces.take(index), valid=valid), self.ratios[index])
+        library = self.library(self.candidates.take(np.arange(len(self.candidates.ratios)), self.capacity))
         return self.calibrated(
             library, outline, np.concatenate([self.near_failure(points), around[: len(points)], plain])
         )
@@ -238,14 +232,29 @@ class Fit:
         near = (np.minimum(np.abs(g), np.abs(screen)) < 0.02) | (g * screen <= 0)
         band = self.margin * np.abs(screen - g)[near].max(initial=0 if near.any() else 0.05) + 1e-4
         close = np.abs(g[: len(points)]) <= max(0.03, np.quantile(np.abs(g[: len(points)]), 0.05))
+        gap = self.gap(library, points[close]) if self.searched else 0.0
         return changed(
-            library, band=np.float32(band), leads=_leads(points[close]), searches=np.int32(len(self.pilots))
+            library,
+            band=np.float32(band + gap),
+            leads=_leads(points[close]),
+            searches=np.int32(len(self.pilots)),
+            gap=np.float32(gap),
+            close_share=np.float32(min(gap * self.density(library), 1)),
         )
 
+    def gap(self, library: Library, points: np.ndarray) -> float:
+        """The most that refining changes g on fresh `points` near failure, with a margin."""
+        assert isinstance(self.solver, SurfaceSearch)
+        count = int(np.clip(PILOT_SECONDS / 4 / self.solver.adjustment_seconds, 16, GAP_SAMPLES))
+        columns = self.evaluator.physical(points[self.apart(points, count)])
+        fs = library.table(columns)[0]
+        gaps = 1 - library.adjusted(columns, fs, RIVAL).fs.min(axis=1) / np.maximum(fs.min(axis=1), 1e-9)
+        return self.gap_margin * np.abs(gaps[np.isfinite(gaps)]).max(initial=0) + LEAST_GAP
 
-def stacked(samples: list[Sample]) -> Sample:
-    """`samples` as one array for each variable."""
-    return {name: np.stack([np.asarray(x[name], float) for x in samples]) for name in samples[0]}
+    def density(self, library: Library) -> float:
+        """The probability density of g at zero, roughly."""
+        columns = self.evaluator.physical(self.random.normal(size=(self.population, self.problem.dimension)))
+        return float(np.mean(np.abs(library.screen_rows(columns)) < 0.05) / 0.1)
 
 
 def by_use(g: np.ndarray, first: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """A section and a solver as a limit state: g = FS x model factor - 1."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,19 +11,21 @@ from jax import Array
 from slopejax._pytree import changed, is_traced, pytree, static
 from slopejax.errors import AnalysisError
 from slopejax.model.variables import FACTOR, in_range, is_field, is_part, name_of, out_of_range
-from slopejax.reliability.evaluation import Evaluator, batch_kernel, on_all_cores
+from slopejax.reliability.evaluation import Evaluator, batch_kernel, float_type, on_all_cores
 from slopejax.reliability.limit_state import LimitState, Review, Values
 from slopejax.reliability.problem import Problem
 from slopejax.section.grid import Grid
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.base import Equilibrium
+from slopejax.stability.equilibrium.found import Found
+from slopejax.stability.equilibrium.samples import Samples, accelerated
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.solution import Table
 from slopejax.stability.solver import Solution, Solver
 
 
 def filled(section: Section, values: Values) -> Section:
-    """`section` with the named numbers replaced, each moved into its physical range."""
+    """`section` with the named numbers, or rows of them, replaced and moved into their physical range."""
 
     def fill(path: tuple[Any, ...], leaf: Any) -> Any:
         name = name_of(path)
@@ -33,7 +35,7 @@ def filled(section: Section, values: Values) -> Section:
         if isinstance(leaf, Grid):
             return changed(leaf, values=value if np.ndim(value) else np.ones(np.shape(leaf.values)) * value)
         # Plain floats give every call on the host the same compiled kernel.
-        return value if isinstance(value, jax.core.Tracer) else float(value)
+        return value if isinstance(value, jax.core.Tracer) or np.ndim(value) else float(value)
 
     return jax.tree.map_with_path(fill, section, is_leaf=is_part)
 
@@ -106,7 +108,11 @@ class Slope(LimitState):
 
     def solve(self, x: Values) -> Solution:
         """The full solution for one sample, in the model's own coordinates."""
-        solution, dx = self.solver.solve(filled(self.section, x)), self.origin
+        return self.placed(self.solver.solve(filled(self.section, x)))
+
+    def placed(self, solution: Solution) -> Solution:
+        """`solution` in the model's own coordinates."""
+        dx = self.origin
         if not dx:
             return solution
         table = Table(lambda: _moved(solution.table, dx))
@@ -117,13 +123,42 @@ class Slope(LimitState):
             details=_moved(solution.details, dx),
         )
 
-    def checked(self, x: Values) -> tuple[float, tuple[str, ...]]:
-        """g by the full solution, and its warnings."""
+    def doubts(self, x: Values) -> tuple[str, ...]:
+        """The warnings of the full solution for one sample, or the reason why it has none."""
         try:
-            solution = self.solve(x)
+            return self.solve(x).warnings
         except AnalysisError as error:
-            return np.nan, (str(error),)
-        return solution.fs * self.model_factor(x) - 1, solution.warnings
+            return (str(error),)
+
+    def in_parts(self, columns: Values, search: Callable[[Samples, np.ndarray], Found]) -> Found:
+        """`search` on the samples in `columns` and their index, shared out among the cores."""
+        count = len(next(iter(columns.values())))
+        samples = Samples.of(self.section, filled(self.section, columns), count)
+        size = samples.capacity if accelerated() else int(np.clip(count // 8, 1, samples.capacity))
+        parts = np.split(np.arange(count), range(size, count, size))
+        found = on_all_cores(lambda index: search(samples.take(index), index), parts)
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
+
+    def searched(self, columns: Values, variant: int = 0) -> Found:
+        """The full search of each sample in `columns`. Another `variant` starts from other surfaces."""
+        solver = jax.device_put(self.solver)
+        assert isinstance(solver, SurfaceSearch)
+        return self.in_parts(columns, lambda samples, _: solver.find_all(samples, variant))
+
+    def least_g(self, found: Found, columns: Values) -> np.ndarray:
+        """g of each sample, on the lowest of the surfaces `found` for it."""
+        fs = found.fs.min(axis=1).astype(float)
+        return np.where(np.isfinite(fs), fs, np.nan) * self.model_factor(columns) - 1
+
+    def gradients(self, problem: Problem, u: np.ndarray, found: Found) -> np.ndarray:
+        """dg/du at each row of `u`, on the lowest of the surfaces `found` for it."""
+        assert isinstance(self.solver, SurfaceSearch)
+        solvers = [self.solver.held_on(found.row(row)) for row in range(len(u))]
+        held = [problem.with_limit_state(changed(self.bare(), solver=solver)) for solver in solvers]
+        rows = u.astype(float_type())[:, None]
+        return np.array(
+            [batch_kernel("value_and_grad", *pair)[1][0] for pair in zip(held, rows, strict=True)], float
+        )
 
     def mechanism(self, x: Values) -> Any:
         try:
@@ -136,19 +171,10 @@ class Slope(LimitState):
         solver = self.solver
         if not isinstance(solver, SurfaceSearch) or solver.terrain.moving or not problem.dimension:
             return None
-        samples = samples_of(problem, u)
-
-        def row(index: int) -> tuple[float, np.ndarray]:
-            found = solver.find(filled(self.section, samples[index]))
-            fs = found.fs.min() if np.isfinite(found.fs.min()) else np.nan
-            g = fs * self.model_factor(samples[index]) - 1
-            if not gradient:
-                return g, u[index]
-            held = problem.with_limit_state(changed(self, solver=solver.held_on(found)))
-            return g, np.asarray(batch_kernel("value_and_grad", held, u[index, None])[1][0])
-
-        g, gradients = (np.array(part, float) for part in zip(*on_all_cores(row, range(len(u))), strict=True))
-        return (g, gradients) if gradient else g
+        columns = Evaluator(problem).physical(u)
+        found = self.searched(columns)
+        g = self.least_g(found, columns)
+        return (g, self.gradients(problem, u, found)) if gradient else g
 
     def prepared(self, problem: Problem) -> LimitState:
         if not (self.screening and isinstance(self.solver, Equilibrium) and problem.dimension) or is_traced(
@@ -183,13 +209,18 @@ class Slope(LimitState):
         if not len(points):
             return Review()
         (x,) = samples_of(problem, points[np.argmin((points**2).sum(axis=1))][None])
-        return Review(tuple(f"At failure: {text}" for text in self.checked(x)[1]))
+        return Review(tuple(f"At failure: {text}" for text in self.doubts(x)))
 
 
 def samples_of(problem: Problem, u: np.ndarray) -> list[dict[str, Any]]:
     """The physical values at each row of `u`."""
     columns = Evaluator(problem).physical(u)
     return [{name: column[row] for name, column in columns.items()} for row in range(len(u))]
+
+
+def stacked(samples: Sequence[Values]) -> dict[str, Any]:
+    """`samples` as one array for each variable."""
+    return {name: np.stack([np.asarray(x[name], float) for x in samples]) for name in samples[0]}
 
 
 def _moved(data: Mapping[str, Any], dx: float) -> dict[str, Any]:

@@ -59,6 +59,13 @@ def shared_batch(limit_state: LimitState) -> int | None:
     return None if limit_state.on_host else getattr(limit_state, "batch", None)
 
 
+def close_to_failure(limit_state: LimitState, values: np.ndarray, sign_only: bool) -> np.ndarray:
+    """The index of the `values` of g that need refining."""
+    band = limit_state.refinement_band
+    least = 0 if sign_only and limit_state.never_too_low else -band
+    return np.flatnonzero((values > least) & (values < band)) if band else np.arange(0)
+
+
 def _one(kind: str, problem: Problem, u: Array) -> Any:
     if kind == "value_and_grad":
         return jax.value_and_grad(problem.g)(u)
@@ -93,18 +100,19 @@ class Evaluator:
         return jax.device_put(self.problem)
 
     def g(self, u: Any) -> np.ndarray:
-        return self._counted(self._map("__call__", u))
+        return self._counted(self._refined(u, self._map("__call__", u)))
 
     def sign(self, u: Any) -> np.ndarray:
         """Numbers with the sign of g."""
         shortcut = type(self.problem.limit_state).sign is not LimitState.sign
-        return self._counted(self._map("sign" if shortcut else "__call__", u))
+        values = self._map("sign" if shortcut else "__call__", u)
+        return self._counted(self._refined(u, values, sign_only=True))
 
     def value_and_grad(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
         """g[n] and dg/du[n, d]. Forward differences, where needed, count as d more calls a point."""
         if self.problem.limit_state.differentiable:
             values, gradients = self._map("value_and_grad", u)
-            return self._counted(values), gradients
+            return self._counted(self._refined(u, values, gradients)), gradients
         u, step = self._rows(u), self.problem.limit_state.difference_step
         offsets = step * np.eye(self._dimension + 1, self._dimension, k=-1)
         values = self.g((u[:, None] + offsets).reshape(len(u) * len(offsets), self._dimension))
@@ -123,6 +131,18 @@ class Evaluator:
 
     def _rows(self, u: Any) -> np.ndarray:
         return np.atleast_2d(np.asarray(u, float))
+
+    def _refined(
+        self, u: Any, values: np.ndarray, gradients: np.ndarray | None = None, sign_only: bool = False
+    ) -> np.ndarray:
+        """`values`, with those near zero made exact in place, and their `gradients` too."""
+        limit_state = self.problem.limit_state
+        close = close_to_failure(limit_state, values, sign_only)
+        if len(close) and gradients is None:
+            values[close] = limit_state.refined(self.problem, self._rows(u)[close], False)
+        elif len(close) and gradients is not None:
+            values[close], gradients[close] = limit_state.refined(self.problem, self._rows(u)[close], True)
+        return values
 
     def _counted(self, values: np.ndarray) -> np.ndarray:
         self.evaluations += len(values)

@@ -64,6 +64,25 @@ class LimitState:
         """A very cheap estimate of g. Only samples within `screen_band` of zero need g itself."""
         raise NotImplementedError
 
+    @property
+    def refinement_band(self) -> float:
+        """How far off g may be. Estimators ask `refined` about the samples that lie this near zero."""
+        return 0.0
+
+    @property
+    def never_too_low(self) -> bool:
+        """Whether refining only lowers g, so that a sample that fails needs none for its verdict."""
+        return False
+
+    @property
+    def refinement_seconds(self) -> float:
+        """The nominal cost of that, averaged over plain samples."""
+        return 0.0
+
+    def refined(self, problem: "Problem", u: np.ndarray, gradient: bool) -> Any:
+        """The exact g at each row of `u`, or g and dg/du."""
+        raise NotImplementedError
+
     def on_rows(self, problem: "Problem", u: np.ndarray, gradient: bool) -> Any:
         """g at each row of `u`, or g and dg/du, in a way that compiles less. None if it has no such way."""
         return None

@@ -105,7 +105,7 @@ def random_bits(key: Any, low: Any, high: Any, dimension: int) -> Any:
 
 def stored(compute: Callable[[], Array], start: Array) -> Array:
     """`compute()`, kept from being fused into each use of a coordinate, as scalar code ten times slower."""
-    return _pytree.stored(compute, start[1] < LENGTH >> 32)
+    return _pytree.stored(compute(), start[1] < LENGTH >> 32)
 
 
 def select(key: Array, start: Array, offsets: Array, dimension: int) -> Array:

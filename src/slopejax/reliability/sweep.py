@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from slopejax.reliability import sharding
+from slopejax.reliability.evaluation import close_to_failure
 from slopejax.reliability.fs_distribution import FsDistribution
 from slopejax.reliability.limit_state import LimitState
 from slopejax.reliability.problem import Problem
@@ -32,6 +33,7 @@ from slopejax.reliability.tally import KEPT_FAILING, Tally, count
 # the size of a chunk, so neither does the result.
 MILESTONES = sorted({HOST_CHUNK * round(2 ** (k / 8)) for k in range(8 * 43)})
 _NOMINAL_UNSCREENED = 0.01
+_REFINED_AT_ONCE = 256
 
 
 def overrides(limit_state: LimitState, method: str) -> bool:
@@ -42,12 +44,16 @@ def seconds_per_sample(problem: Problem, *, needs_g: bool) -> float:
     """The nominal cost of a sample on one core."""
     limit_state = problem.limit_state
     if not needs_g and limit_state.screen_band is not None:
-        return footprint("screen", problem).seconds + _NOMINAL_UNSCREENED * limit_state.seconds
+        return footprint("screen", problem).seconds + _after_screen(limit_state)
     if limit_state.on_host:
         return max(limit_state.seconds, 1e-5)
-    return footprint(
-        "sign" if overrides(limit_state, "sign") and not needs_g else "__call__", problem
-    ).seconds
+    kind = "sign" if overrides(limit_state, "sign") and not needs_g else "__call__"
+    return footprint(kind, problem).seconds + limit_state.refinement_seconds
+
+
+def _after_screen(limit_state: LimitState) -> float:
+    """The nominal cost of what a screen leaves open, averaged over all samples."""
+    return _NOMINAL_UNSCREENED * max(limit_state.seconds, 1e-9) + limit_state.refinement_seconds
 
 
 class Sweep:
@@ -69,16 +75,17 @@ class Sweep:
         memory = min(float(message) for message in sharding.exchange(str(memory).encode()))
         limit = int(memory) if math.isfinite(memory) else None
         kind = "sign" if thresholds is None and overrides(limit_state, "sign") else "__call__"
-        self._keep_near = overrides(limit_state, "review")
+        self._keep_near = overrides(limit_state, "review") or limit_state.refinement_band > 0
         signs_only = band is None and thresholds is None and limit is None and not self._keep_near
         self._exact = Kernel(kind, problem, sampler, limit, signs_only=signs_only)
         self._screen = None if band is None else Kernel("screen", problem, sampler, limit)
         self._chunk = self._exact.chunk
         if self._screen is not None:
-            patience = power_of_two(0.25 / (_NOMINAL_UNSCREENED * max(limit_state.seconds, 1e-9)))
+            patience = power_of_two(0.25 / _after_screen(limit_state))
             self._chunk = min(self._screen.chunk, max(patience, 1024, self._screen.tile), 2**18)
         self._checks = 16 if limit_state.seconds < 1e-3 else 2
-        self._summarise = limit is not None and not self._exact.on_host and sampler.designs == 1
+        final = not self._exact.on_host and not limit_state.refinement_band
+        self._summarise = limit is not None and final and sampler.designs == 1
         self._pilot = np.empty(0)
         self._stopped = threading.Event()
 
@@ -88,7 +95,7 @@ class Sweep:
         number, device = min(samples, 4096 if cheap else HOST_CHUNK), sharding.devices()[0]
         counts = {first: min(self._chunk, number - first) for first in range(0, number, self._chunk)}
         parts = [np.asarray(self._exact.run(device, first, size))[:size] for first, size in counts.items()]
-        self._pilot = np.concatenate(parts)
+        self._pilot = self._refined(np.concatenate(parts), 0)
         self.distribution = FsDistribution.around(self._pilot, self.thresholds or ())
 
     def tallies(self, start: int, stop: int) -> Generator[Tally, None, None]:
@@ -123,7 +130,7 @@ class Sweep:
                 summary = self._summary(values, len(chunk))
                 if summary is not None:
                     return [summary]
-            values = np.asarray(values)
+            values = self._refined(np.asarray(values)[: len(chunk)], chunk.start)
         parts = []
         for first, last in itertools.pairwise(cuts):
             part = count(
@@ -154,4 +161,19 @@ class Sweep:
                 raise CancelledError
             part = offsets[first : first + self._exact.chunk]
             parts.append(np.asarray(self._exact.run(device, start, len(part), part))[: len(part)])
-        return np.concatenate(parts)
+        return self._refined(np.concatenate(parts), start, offsets)
+
+    def _refined(self, values: np.ndarray, start: int, offsets: np.ndarray | None = None) -> np.ndarray:
+        """The `values` of the samples from `start` on, or at its `offsets`, made exact near zero."""
+        problem = self._exact.problem
+        close = close_to_failure(problem.limit_state, values, self._exact.kind == "sign")
+        if not len(close) or self._exact.on_host:
+            return values
+        values = values.copy()
+        for part in np.split(close, range(_REFINED_AT_ONCE, len(close), _REFINED_AT_ONCE)):
+            if self._stopped.is_set():
+                raise CancelledError
+            numbers = start + (part if offsets is None else offsets[part]).astype(np.int64)
+            u = self.sampler.at(numbers, problem.dimension)
+            values[part] = problem.limit_state.refined(problem, u, False)
+        return values

@@ -40,8 +40,8 @@ class Columns:
         return layer
 
 
-def columns_at(strips: Strips, x: Array, y: Array, lift: Any = 0.0) -> Columns:
-    """The columns above the points. Their layer is looked up `lift` above them."""
+def columns_at(strips: Strips, x: Array, y: Array) -> Columns:
+    """The columns above the points."""
     x, y, sides = jnp.asarray(x), jnp.asarray(y), jnp.asarray(strips.x)
     inner = jnp.where(sides[1:-1] < sides[-1], sides[1:-1], jnp.inf)
     if len(inner) > 32:
@@ -56,4 +56,4 @@ def columns_at(strips: Strips, x: Array, y: Array, lift: Any = 0.0) -> Columns:
     slope = (strips.right - strips.left).T / jnp.where(width > 0, width, 1)
     levels = pick(strips.left.T) + pick(slope) * (x - pick(sides[:-1]))
     bands = pick(strips.layer.T)
-    return Columns(x, y, levels, bands, Columns(x, y, levels, bands, None).layer_at(y + lift))
+    return Columns(x, y, levels, bands, Columns(x, y, levels, bands, None).layer_at(y))

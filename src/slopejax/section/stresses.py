@@ -1,7 +1,6 @@
 """Vertical stress and pore pressure at the foot of each column."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -74,12 +73,12 @@ def stresses_at(section: Section, columns: Columns, width: Any = None, *, rise: 
     With a `width`, loads are averaged over it. With a `rise`, the height that a slice's base spans, excess
     pore pressure fades out as the base crosses the phreatic line.
     """
-    compute = partial(_stresses, section, columns, width, rise)
+    stresses = _stresses(section, columns, width, rise)
     involved = section.history or section.water.reference_lines or section.water.mesh is not None
     if involved and is_traced(columns) and np.size(columns.layer):
         # Stored once, they serve every sample in a batch and every later use: half the time on a levee.
-        return stored(compute, jnp.ravel(columns.layer)[0] >= AIR)
-    return compute()
+        return stored(stresses, jnp.ravel(columns.layer)[0] >= AIR)
+    return stresses
 
 
 def _stresses(section: Section, columns: Columns, width: Any, rise: Any) -> Stresses:

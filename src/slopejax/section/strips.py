@@ -108,7 +108,7 @@ def _extent(xp: Any, layers: Sequence["Layer"]) -> tuple[Any, Any]:
 def _sides(xp: Any, start: Any, end: Any, slope: Any, extent: Any) -> Any:
     """The x of every vertex and of every crossing of two edges."""
     corners = xp.clip(xp.concatenate([start[:, 0], end[:, 0]]), *extent)
-    right, tiny = corners.max(), (1e-7 if xp is np else 1e-5) * (corners.max() - corners.min())
+    right, tiny = corners.max(), (1e-8 if xp is np else 1e-5) * (corners.max() - corners.min())
     closing = slope[:, None] - slope
     gap = start[:, 1] + slope * (start[:, 0, None] - start[:, 0]) - start[:, 1, None]
     meet = start[:, 0, None] + gap / xp.where(closing > 1e-6, closing, 1)

@@ -1,46 +1,25 @@
 """What the solvers for a given and for a searched surface share."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from slopejax._pytree import pytree, static
 from slopejax.section.section import Section
+from slopejax.stability.equilibrium.found import Found
 from slopejax.stability.equilibrium.methods import Balance, Method, balance, margins
-from slopejax.stability.equilibrium.search import Judged
 from slopejax.stability.equilibrium.slices import Slices
 from slopejax.stability.equilibrium.solution import describe
-from slopejax.stability.equilibrium.terrain import Terrain
 from slopejax.stability.solver import Solution, Solver
-
-
-class Found(NamedTuple):
-    """The local minima of a search, or the sliding masses of a given surface.
-
-    Attributes:
-        unsolved: For each minimum, the share of its last neighbours that had no sound solution.
-        minima: For each family that was searched, the values that describe them.
-    """
-
-    slices: Slices
-    outcome: Balance
-    unsolved: Any = None
-    minima: tuple[Judged, ...] = ()
-
-    @property
-    def fs(self) -> Any:
-        """The FS of each."""
-        return self.outcome.fs
 
 
 @pytree
 class Equilibrium(Solver):
-    """A method of slices on one terrain. `toil` is the nominal cost of a slice, against one in dry soil."""
+    """A method of slices. `toil` is the nominal cost of a slice, against one in dry soil."""
 
     method: Method = static()
     toil: float = static()
-    terrain: Terrain
 
     @property
     def rule(self) -> Method:
@@ -73,7 +52,11 @@ class Equilibrium(Solver):
         return jnp.where(jnp.any(jnp.isnan(each)), jnp.nan, lowest(each))
 
     def solve(self, section: Section) -> Solution:
-        return describe(self, section, self.find(section))
+        return self.solution(section, self.find(section))
+
+    def solution(self, section: Section, found: Found) -> Solution:
+        """The solution on the lowest of the surfaces `found`."""
+        return describe(self.method, section, found)
 
 
 def lowest(fs: Array) -> Array:

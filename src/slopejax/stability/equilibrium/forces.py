@@ -58,8 +58,7 @@ def forces_on(section: Section, slices: Slices) -> Forces:
     width, motion = jnp.diff(slices.x, axis=0), slices.motion
     rise = jnp.diff(slices.y, axis=0)
     stresses = stresses_at(section, slices.columns, width, rise=rise)
-    effective = stresses.effective
-    cohesion, friction, layer = _weaker_side(_along_bases(section, slices), slices, stresses, rise)
+    cohesion, friction, effective, layer = _weaker_side(section, slices, stresses, rise)
     vertical = stresses.total * width
     horizontal, moment = _pond_thrust(section, slices)
     uplift: Any = 0.0
@@ -142,15 +141,21 @@ def _box_mean(grid: Grid, x: Array, y: Array, width: Array, height: Array) -> Ar
 
 
 def _weaker_side(section: Section, slices: Slices, stresses: Stresses, rise: Array) -> tuple[Array, ...]:
-    """The strength on each base. On a layer boundary, that of the weaker layer."""
-    cohesion, friction = strength_at(section, slices.columns, stresses, rise=rise)
-    if slices.layer_below is None:
-        return cohesion, friction, slices.columns.layer
-    below = changed(slices.columns, layer=slices.layer_below)
-    other_cohesion, other_friction = strength_at(section, below, stresses, rise=rise)
-    weaker = other_cohesion - cohesion + stresses.effective * (other_friction - friction) < 0
-    pairs = (other_cohesion, cohesion), (other_friction, friction), (below.layer, slices.columns.layer)
-    return tuple(jnp.where(weaker, lower, upper) for lower, upper in pairs)
+    """The strength, effective stress and layer of each base. On a boundary, those of the weaker side."""
+    averaged = _along_bases(section, slices)
+    own = (
+        *strength_at(averaged, slices.columns, stresses, rise=rise),
+        stresses.effective,
+        slices.columns.layer,
+    )
+    if slices.other_layer is None:
+        return own
+    columns = changed(slices.columns, layer=slices.other_layer)
+    if any(soil.ru is not None for soil in section.soils):
+        stresses = stresses_at(section, columns, jnp.diff(slices.x, axis=0), rise=rise)
+    other = *strength_at(averaged, columns, stresses, rise=rise), stresses.effective, columns.layer
+    weaker = other[0] + other[1] * other[2] < own[0] + own[1] * own[2]
+    return tuple(jnp.where(weaker, *pair) for pair in zip(other, own, strict=True))
 
 
 def _pond_thrust(section: Section, slices: Slices) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
 """The solver for a given surface."""
 
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +12,34 @@ from jax import Array
 from slopejax._pytree import changed, is_traced, pytree
 from slopejax.errors import InputError
 from slopejax.section.section import Section
-from slopejax.stability.equilibrium.base import Equilibrium, Found
-from slopejax.stability.equilibrium.circle import Arcs, Circle
+from slopejax.stability.equilibrium.base import Equilibrium
+from slopejax.stability.equilibrium.circle import Arc, Circle
+from slopejax.stability.equilibrium.found import Found
 from slopejax.stability.equilibrium.methods import Method, balance
 from slopejax.stability.equilibrium.polyline import Polyline
-from slopejax.stability.equilibrium.slices import Slices, cut
+from slopejax.stability.equilibrium.slices import Layout, Slices, cut
 from slopejax.stability.equilibrium.terrain import Terrain
 from slopejax.stability.equilibrium.uplift_van import UpliftVan
+from slopejax.stability.solver import Solution
 
 Surface = Circle | Polyline | UpliftVan
+# As a share of a surface's width: the rounding that typed coordinates may have. A surface may dip this far
+# into the base, and a boundary this near is pointed out if FS on it is lower by more than `_NOTICED`.
+TYPED = 2e-4
+_NOTICED = 0.01
 _balance = jax.jit(balance, static_argnums=0)
 
 
 @pytree
 class GivenSurface(Equilibrium):
-    """One surface. Where it cuts out several masses, the one with the lowest FS governs."""
+    """One surface. Where it cuts out several masses, the one with the lowest FS governs.
+
+    Attributes:
+        nearly: The same slices, with the soil of the boundaries that they nearly lie on, if that differs.
+    """
 
     slices: Slices
+    nearly: Slices | None = None
 
     @property
     def seconds(self) -> float:
@@ -41,40 +54,59 @@ class GivenSurface(Equilibrium):
     def margin(self, section: Section, factor: Array) -> Array:
         return self.least_margin(section, self.slices, factor)
 
+    def solution(self, section: Section, found: Found) -> Solution:
+        solution, warnings = super().solution(section, found), []
+        if len(found.fs) > 1:
+            warnings.append(
+                f"The given surface cuts the ground more than twice. Of its {len(found.fs)} sliding masses, "
+                "the one with the lowest FS is taken."
+            )
+        if self.nearly is not None:
+            fs = float(np.min(_balance(self.method, section, self.nearly).fs))
+            if fs < (1 - _NOTICED) * solution.fs:
+                warnings.append(
+                    f"The given surface runs a hair outside a weaker layer. On its boundary, FS would be "
+                    f"{fs:.3f}. If it is meant to lie there, move it into that layer or give more decimals."
+                )
+        return replace(solution, warnings=(*solution.warnings, *warnings))
+
 
 @partial(jax.jit, static_argnames="count")
-def _masses(terrain: Terrain, surface: Surface, count: int) -> tuple[Slices, Array]:
+def _masses(
+    terrain: Terrain, surface: Arc | Polyline | UpliftVan, count: int, near: Any
+) -> tuple[Slices, Array]:
     """The slices of each mass that `surface` cuts out, and whether it stays above the base."""
     shape, exists = surface.masses(terrain)
-    slices = cut(terrain, shape, exists, count)
+    span = shape.right - shape.left
+    slices = cut(terrain, shape, exists, Layout(count), near * span)
     width, columns = jnp.diff(slices.x, axis=0), slices.columns
     area = jnp.sum(width * (columns.ground - columns.y), axis=0)
-    exists &= (area > 20 * terrain.tolerance * (shape.right - shape.left)) & (
-        area > 1e-4 * jnp.max(area * exists)
-    )
-    above = jnp.all(columns.y > columns.levels[-1] - 10 * terrain.tolerance, axis=0)
-    if isinstance(shape, Arcs):
-        above &= shape.clears_floor(changed(terrain, tolerance=5 * terrain.tolerance))
-    return changed(slices, valid=exists & jnp.all(above | ~exists)), jnp.all(above | ~exists)
+    thin = 20 * terrain.rounding(shape.left, slices.y[0], 1.0, span)
+    exists &= (area > thin * span) & (area > 1e-4 * jnp.max(area * exists))
+    above = jnp.all((shape.level(columns.x) > columns.levels[-1] - TYPED * span) | ~exists)
+    return changed(slices, valid=exists & above), above
 
 
 def given_surface(
     method: Method, toil: float, terrain: Terrain, surface: Surface, count: int
 ) -> GivenSurface:
     """The solver for `surface`, cut into `count` slices."""
-    slices, above = _masses(terrain, surface, count)
+    key = {Circle: "circle", Polyline: "polyline"}.get(type(surface), "uplift_van")
+    surface = surface.simplest() if isinstance(surface, UpliftVan) else surface
+    cutter = surface.near(terrain) if isinstance(surface, Circle) else surface
+    slices, above = _masses(terrain, cutter, count, 0.0)
     if is_traced(slices):
-        return GivenSurface(method, toil, terrain, slices)
-    slices, key = (
-        jax.device_get(slices),
-        {Circle: "circle", Polyline: "polyline"}.get(type(surface), "uplift_van"),
-    )
+        return GivenSurface(method, toil, slices)
     if not above:
         raise InputError(f"{key} passes under the base of the section. Raise it, or lower the base.")
+    slices, nearly = jax.device_get((slices, _masses(terrain, cutter, count, TYPED)[0]))
     if not slices.valid.any():
         raise InputError(
             f"{key} misses the ground: it cuts out no sliding mass. It must enter and leave the ground "
             "inside the section"
             + (", with its ends on or above it." if key == "polyline" else ", below its centre.")
         )
-    return GivenSurface(method, toil, terrain, slices.take(np.flatnonzero(slices.valid)))
+    slices, nearly = (one.take(np.flatnonzero(slices.valid)) for one in (slices, nearly))
+    same = np.array_equal(slices.columns.layer, nearly.columns.layer)
+    same &= slices.other_layer is None or np.array_equal(slices.other_layer, nearly.other_layer)
+    return GivenSurface(method, toil, slices, None if same else nearly)

@@ -10,7 +10,11 @@ from slopejax._pytree import assign, changed, pytree, static
 from slopejax.errors import InputError
 from slopejax.section.checks import line, number
 from slopejax.section.lines import height
+from slopejax.stability.equilibrium.shape import Shape
 from slopejax.stability.equilibrium.slices import Slices
+from slopejax.stability.equilibrium.terrain import Terrain
+
+BOXES = ("centres", "second_centres", "tangents")
 
 
 @pytree
@@ -21,7 +25,8 @@ class SearchLimits:
         entry: The range of x for the upper end of the surface.
         exit: The same for the lower end.
         minimum_depth: The least that the greatest depth under the ground may be.
-        minimum_length: The least distance between the two ends.
+        minimum_length: The least distance between the two ends. Either of the two replaces the default
+            rule for which slides count.
         centres: [[x range], [y range]] for the centre of a circle, or of Uplift-Van's active arc.
         second_centres: The same for Uplift-Van's passive arc.
         tangents: The range of levels for the lowest point of a circle, or for the bar.
@@ -30,6 +35,11 @@ class SearchLimits:
             between theirs.
         lower: A line that a polyline stays over.
         minimum_angle: The least angle between neighbouring pieces of a polyline, in degrees.
+        forbidden_lines: Lines [[x, y], [x, y]] that no surface may cross, such as sheet piles.
+        minimum_thrust_inside: For Spencer and Morgenstern-Price: the least percentage of a slide's width
+            over which the line of thrust lies inside it.
+        drawn: Narrower `centres`, `second_centres` and `tangents`. If the critical surface lies outside
+            them, the FS inside is reported as well.
     """
 
     entry: Any = None
@@ -43,12 +53,16 @@ class SearchLimits:
     upper: Any = None
     lower: Any = None
     minimum_angle: Any = None
+    forbidden_lines: Any = None
+    minimum_thrust_inside: Any = None
+    drawn: "SearchLimits | None" = None
 
     def __post_init__(self) -> None:
         shapes = {"entry": (2,), "exit": (2,), "tangents": (2,), "centres": (2, 2), "second_centres": (2, 2)}
         for key, shape in shapes.items():
             assign(self, **{key: _ranges(key, getattr(self, key), shape)})
-        for key, most in (("minimum_depth", np.inf), ("minimum_length", np.inf), ("minimum_angle", 180)):
+        mosts = {"depth": np.inf, "length": np.inf, "angle": 180, "thrust_inside": 100}
+        for key, most in ((f"minimum_{name}", most) for name, most in mosts.items()):
             value = number(f"limits.{key}", getattr(self, key), 0, most)
             if not isinstance(value, float | None):
                 raise InputError(f"limits.{key} must be a plain number.")
@@ -61,34 +75,68 @@ class SearchLimits:
             raise InputError("limits.second_centres and limits.extend need limits.centres. Add it.")
         if self.centres is not None and self.tangents is None:
             raise InputError("limits.centres needs limits.tangents. Add the range of the lowest point.")
+        assign(self, forbidden_lines=_lines(self.forbidden_lines))
+        if self.drawn is not None:
+            self._check_drawn(self.drawn)
+
+    def _check_drawn(self, drawn: "SearchLimits") -> None:
+        def keys(limits: SearchLimits) -> set[str]:
+            return {key for key, value in vars(limits).items() if value is not None and value is not False}
+
+        if not isinstance(drawn, SearchLimits) or not keys(drawn) or keys(drawn) != keys(self) & {*BOXES}:
+            raise InputError(
+                "limits.drawn must hold the same of centres, second_centres and tangents as limits does, and "
+                "nothing else. Give those, or remove it."
+            )
+
+    def as_drawn(self) -> "SearchLimits | None":
+        """The limits that keep to the boxes as drawn, if these may leave them."""
+        if self.drawn is None and not self.extend:
+            return None
+        boxes = {key: getattr(self.drawn or self, key) for key in BOXES}
+        return changed(self, extend=False, drawn=None, **boxes)
+
+    def enforced(self) -> "SearchLimits":
+        """What every surface keeps to. Boxes that only say where to start are opened wide."""
+        boxes = {key: getattr(self, key) for key in BOXES if self.extend and getattr(self, key) is not None}
+        wide = {key: np.broadcast_to([-np.inf, np.inf], box.shape) for key, box in boxes.items()}
+        return changed(self, extend=False, drawn=None, **wide)
 
     def shifted(self, dx: float) -> "SearchLimits":
         """The same limits, moved by `dx` to the right."""
         box, row = np.array([[dx], [0.0]]), np.array([dx, 0.0])
         steps = {"entry": dx, "exit": dx, "centres": box, "second_centres": box, "upper": row, "lower": row}
+        steps["forbidden_lines"] = row
         given = {key: step for key, step in steps.items() if getattr(self, key) is not None}
-        return changed(self, **{key: getattr(self, key) + step for key, step in given.items()})
+        moved = {key: getattr(self, key) + step for key, step in given.items()}
+        return changed(self, drawn=self.drawn and self.drawn.shifted(dx), **moved)
 
-    def allow(self, slices: Slices, slack: Any) -> Array:
-        """Whether each surface keeps to the limits, to within `slack`."""
+    def allow(self, terrain: Terrain, shape: Shape, slices: Slices, depth: Any) -> Array:
+        """Whether each surface keeps to the limits, with `depth` for the least depth."""
+        x, y, figures = slices.x, slices.y, slices.figures
+        slack = 1e-5 * (x[-1] - x[0]) + terrain.rounding(x[0], y[0], 1.0, x[-1] - x[0])
 
         def within(value: Array, ends: Any, slack: Any = slack) -> Any:
             return ends is None or (value >= ends[0] - slack) & (value <= ends[1] + slack)
 
-        x, y, figures = slices.x, slices.y, slices.figures
         forward = y[0] >= y[-1]
         allowed = slices.valid & within(jnp.where(forward, x[0], x[-1]), self.entry)
         allowed &= within(jnp.where(forward, x[-1], x[0]), self.exit)
         if self.minimum_depth is not None:
-            allowed &= jnp.max(slices.columns.ground - slices.columns.y, axis=0) >= self.minimum_depth
-        if self.minimum_length is not None:
-            allowed &= jnp.hypot(x[-1] - x[0], y[-1] - y[0]) >= self.minimum_length
-        if not self.extend:
-            allowed &= within(figures[4], self.tangents)
-            active, passive = (jnp.where(side, figures[:2], figures[2:4]) for side in (forward, ~forward))
-            for centre, box in ((active, self.centres), (passive, self.second_centres)):
-                if box is not None:
-                    allowed &= within(centre[0], box[0], 10 * slack) & within(centre[1], box[1], 10 * slack)
+            corners = jnp.asarray(terrain.ground)
+            over = (corners[:, :1] >= x[0]) & (corners[:, :1] <= x[-1])
+            cover = jnp.where(over, corners[:, 1:] - shape.level(corners[:, :1]), 0)
+            allowed &= (
+                jnp.max(jnp.concatenate([slices.columns.ground - slices.columns.y, cover]), axis=0) >= depth
+            )
+        allowed &= within(figures[4], self.tangents)
+        active, passive = (jnp.where(side, figures[:2], figures[2:4]) for side in (forward, ~forward))
+        for centre, box in ((active, self.centres), (passive, self.second_centres)):
+            if box is not None:
+                allowed &= within(centre[0], box[0], 10 * slack) & within(centre[1], box[1], 10 * slack)
+        if self.forbidden_lines is not None:
+            crossings = shape.crossings(self.forbidden_lines.reshape(-1, 4))
+            allowed &= ~jnp.any((crossings > x[0] + slack) & (crossings < x[-1] - slack), axis=0)
         if self.upper is not None:
             for end in (0, -1):
                 allowed &= within(x[end], jnp.sort(jnp.stack([self.upper[end, 0], self.lower[end, 0]])))
@@ -118,6 +166,25 @@ class SearchLimits:
             if ends is not None and np.any((value < ends[..., 0] + near) | (value > ends[..., 1] - near)):
                 keys.append(key)
         return keys
+
+
+def _lines(value: Any) -> np.ndarray | None:
+    if value is None or (isinstance(value, list | tuple) and not value):
+        return None
+    try:
+        lines = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        lines = np.empty(0)
+    if (
+        lines.shape[1:] != (2, 2)
+        or not np.isfinite(lines).all()
+        or not np.diff(lines, axis=1).any(axis=2).all()
+    ):
+        raise InputError(
+            "limits.forbidden_lines must be a list of lines, each between two different points. Give "
+            "[[[x, y], [x, y]], ...]."
+        )
+    return np.where(lines[:, :1, :1] <= lines[:, 1:, :1], lines, lines[:, ::-1])
 
 
 def _ranges(key: str, value: Any, shape: tuple[int, ...]) -> np.ndarray | None:

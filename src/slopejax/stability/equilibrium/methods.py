@@ -76,6 +76,7 @@ class Balance(NamedTuple):
         ratio: λ, of the shear to the normal force between slices. Positive where the upper pushes the
             lower down.
         steepest: The smallest m_α of a rising base. Under 0.2 its normal force is suspect.
+        rough: FS by the single equation.
     """
 
     fs: Array
@@ -83,6 +84,7 @@ class Balance(NamedTuple):
     live: Array
     ratio: Array
     steepest: Array
+    rough: Array
 
 
 def balance(method: Method, section: Section, slices: Slices, rigorous: Any = True) -> Balance:
@@ -106,7 +108,7 @@ def balance(method: Method, section: Section, slices: Slices, rigorous: Any = Tr
         m = forces.cos - forces.direction * forces.sin * forces.friction / fs
     steepest = jnp.min(jnp.where(rising, m, 1), axis=0)
     fs = jnp.where(slices.valid, jnp.where(forces.drives, fs, UNDRIVEN), jnp.inf)
-    return Balance(fs, converged | ~active, forces.live, -forces.direction * ratio, steepest)
+    return Balance(fs, converged | ~active, forces.live, -forces.direction * ratio, steepest, simple)
 
 
 def margins(method: Method, section: Section, slices: Slices, factor: Any) -> Array:

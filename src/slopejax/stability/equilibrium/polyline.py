@@ -9,9 +9,10 @@ from jax import Array
 from slopejax._pytree import assign, changed, is_traced, pytree
 from slopejax.errors import InputError
 from slopejax.section.checks import line
+from slopejax.stability.equilibrium.boundaries import segments
 from slopejax.stability.equilibrium.circle import MOST_MASSES, between_crossings
 from slopejax.stability.equilibrium.shape import Motion, Shape, coordinates, ratio
-from slopejax.stability.equilibrium.terrain import Terrain, segments
+from slopejax.stability.equilibrium.terrain import Terrain
 
 MOST_POINTS = 500
 
@@ -47,13 +48,14 @@ class Chains(Shape):
     def joints(self) -> Array:
         return self.x[1:-1]
 
-    def crossings(self, segments: Array) -> Array:
+    def crossings(self, segments: Array, slack: Any = 0.0) -> Array:
         x0, y0, dx, dy = coordinates(segments)
         side = (self.x[:, None] - x0) * dy - (self.y[:, None] - y0) * dx
         share = ratio(side[:-1], side[:-1] - side[1:])
         x, y = (ends[:-1, None] + share * jnp.diff(ends, axis=0)[:, None] for ends in (self.x, self.y))
         along = ratio((x - x0) * dx + (y - y0) * dy, dx**2 + dy**2)
         hit = ((side[:-1] > 0) != (side[1:] > 0)) & (along >= -1e-6) & (along <= 1 + 1e-6)
+        hit &= jnp.maximum(side[:-1] ** 2, side[1:] ** 2) >= slack**2 * (dx**2 + dy**2)
         return jnp.where(hit, x, jnp.inf).reshape((len(self.x) - 1) * len(segments), len(self.left))
 
     def bases(self, x: Array, y: Array) -> tuple[Array, Array, Motion]:
@@ -92,5 +94,5 @@ class Polyline:
         near_x, near_y = terrain.point(terrain.distance(ends[:, 0], ends[:, 1]))
         reaches = (near_x - ends[:, 0]) ** 2 + (near_y - ends[:, 1]) ** 2 < (2e-3 * (x[-1, 0] - x[0, 0])) ** 2
         crossings = jnp.concatenate([crossings, jnp.where(reaches, ends[:, 0], jnp.inf)])
-        left, right, exists = between_crossings(crossings, terrain)
+        left, right, exists = between_crossings(crossings)
         return Chains(jnp.where(exists, left, x[0]), jnp.where(exists, right, x[-1]), x, y), exists

@@ -1,16 +1,12 @@
-"""The search for the critical surface: a batched global stage, then refinement from several starts.
+"""The search of one family of surfaces, as one loop on the device.
 
-Every step cuts and solves one batch of the same size, so the slicer is compiled once. In each round of
-refinement, a start probes every value both ways. Those central differences give its gradient and curvature,
-also beside a kink, and the next round steps down that gradient. Steps along the recent path follow narrow
-valleys, and a few fixed scattered steps cross small ridges. Nothing is random: the result is repeatable.
-
-The steps are written for NumPy and JAX alike. Outside `jit` they run in NumPy, because compiling them takes
-longer than compiling the slicer.
+The first stage tries seeds in every region, and keeps the best of each. Three stages of refinement follow,
+each on fewer of the best surfaces that differ from each other. The last stage cuts the minima. Every step
+cuts and solves one batch of the same size, so the slicer is compiled once. The effort is data: a full search,
+the refinement of a stored surface and the audit's search all run in one compiled kernel.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,205 +14,139 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from slopejax.stability.equilibrium.families import Family, Trials
+from slopejax._pytree import changed, is_traced
+from slopejax.stability.equilibrium.families import Family, Space, Trials, spread
+from slopejax.stability.equilibrium.features import FREE, Regions
+from slopejax.stability.equilibrium.packed import Packed
+from slopejax.stability.equilibrium.refinement import Judged, Starts, accept, propose
 from slopejax.stability.equilibrium.slices import join
 
-FIRST_STEP = 0.08
-DOWNHILL = (0.25, 0.5, 1.0, 2.0)
-ONWARDS = (0.3, 0.7, 1.5, 3.0)
-VARIANTS = 16
-# The reach of a value that stays stuck, in large steps.
-HOLD = 0.15
+# The most surfaces that a search can be given to start from, and the local minima that it returns.
+GIVEN, MINIMA = 8, 6
+# What the FS of a start that a stage leaves behind is multiplied by, so that the refined ones stay ahead.
+_LEFT_BEHIND = 1.1
+# Where FS is the same at every size, as under a load on clay, this power of its length favours the larger.
+_LARGER = 2e-4
+# Their roots shift the evenly spread numbers from one region to the next.
+_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])
+
+# Trials, and whether to be rigorous -> their outcome; arrays to keep of the minima, with the surfaces last;
+# and the lowest rough FS among those that were passed over.
+Verdict = Callable[[Trials, Any], tuple[Judged, Any, Array]]
 
 
-class Judged(NamedTuple):
-    """Trials after solving: their `values` as used, which of those `stuck` to a kink, and `fs`."""
-
-    values: Any
-    stuck: Any
-    fs: Any
-
-
-# Trials, and whether to be rigorous -> the outcome, and any arrays to keep of the best (surfaces last).
-Judge = Callable[[Trials, Any], tuple[Judged, Any]]
-
-
-class Starts(NamedTuple):
-    """`N` local searches.
+class Effort(NamedTuple):
+    """For the seeds and each stage after them: the `starts` or regions, the `rounds` and the first `step`.
 
     Attributes:
-        best: The best surface of each.
-        step: `[N]`, the size of the probes, in large steps.
-        origin: `[D, N]`, where the last probes were made.
-        downhill: The step that they suggest from there.
-        earlier: Where the probes before those were made.
+        variant: A whole number that chooses other seeds and other scattered steps.
     """
 
-    best: Judged
+    starts: Any
+    rounds: Any
     step: Any
-    origin: Any
-    downhill: Any
-    earlier: Any
+    variant: Any
 
+    @classmethod
+    def full(cls, family: Family, regions: Any, variant: int = 0) -> "Effort":
+        """The search of so many `regions`."""
+        xp: Any = jnp if is_traced(regions) else np
+        least, share, rounds, step = np.array([(0, 1, 1, 0), *family.stages, (MINIMA, 0, 1, 0)]).T
+        starts = (least + share * regions).astype(np.int32)
+        return cls(xp.asarray(starts), rounds.astype(np.int32), step, np.array(variant, np.int32))
 
-def search_on_host(family: Family, seeds: Trials, judge: Judge, effort: float = 1.0) -> tuple[Judged, Any]:
-    """The local minima, and what the compiled `judge` kept of each. `effort` scales the refinement."""
-    dtype, rounds = seeds.values.dtype, round(effort * family.rounds)
-
-    def judged(trials: Trials, done: int) -> tuple[Judged, Any]:
-        outcome, kept = judge(Trials(*(part.astype(dtype) for part in trials)), _rigorous(family, done))
-        return Judged(*map(np.asarray, outcome)), kept
-
-    blocks = (np.split(np.asarray(part), part.shape[1] // family.batch, axis=1) for part in seeds)
-    seen = [judged(Trials(*block), -1)[0] for block in zip(*blocks, strict=True)]
-    with np.errstate(all="ignore"):
-        starts = _distinct(np, family, join(seen))
-        for done in range(rounds):
-            outcome, kept = judged(_propose(np, family, starts, done), done)
-            starts = _accept(np, family, starts, outcome, done, rounds)
-    best = _best(np, family, outcome)
-    return starts.best, jax.tree.map(lambda leaf: np.asarray(leaf)[..., best], kept)
-
-
-def search_traced(family: Family, seeds: Trials, judge: Judge) -> tuple[Judged, Any]:
-    """The same, as one loop in JAX."""
-    batch, blocks = family.batch, family.blocks
-
-    def advance(state: tuple[Starts, Judged, Any], index: Array) -> tuple[tuple[Starts, Judged, Any], None]:
-        starts, seen, _ = state
-        trials = lax.cond(
-            index < blocks,
-            lambda: Trials(*(lax.dynamic_slice_in_dim(part, index * batch, batch, axis=1) for part in seeds)),
-            lambda: _propose(jnp, family, starts, index - blocks),
+    @classmethod
+    def adjusting(cls, family: Family, starts: np.ndarray, patience: float) -> "Effort":
+        """The refinement of so many given `starts` for each sample, in the usual rounds times `patience`."""
+        refined, cut = np.eye(len(family.stages) + 2, dtype=np.int32)[-2:]
+        count, (_, _, rounds, step) = starts[..., None], family.adjustment
+        each = 0 * count + 1
+        counts = refined * count + cut * MINIMA * (count > 0)
+        return cls(
+            counts, (refined * round(patience * rounds) + cut) * each, refined * step * each, 0 * starts
         )
-        outcome, kept = judge(trials, _rigorous(family, index - blocks))
 
-        def record() -> tuple[Starts, Judged]:
-            new = jax.tree.map(
-                lambda old, part: lax.dynamic_update_slice_in_dim(old, part, index * batch, -1), seen, outcome
-            )
-            return lax.cond(index == blocks - 1, lambda: _distinct(jnp, family, new), lambda: starts), new
 
-        state = lax.cond(
-            index < blocks,
-            record,
-            lambda: (_accept(jnp, family, starts, outcome, index - blocks, family.rounds), seen),
+class Minima(NamedTuple):
+    """What the judge `kept` of the best surfaces that differ, and the lowest FS that it `passed_over`."""
+
+    kept: Packed
+    passed_over: Any
+
+
+def nothing_given(family: Family) -> Judged:
+    """The empty list of surfaces to start from."""
+    shape = family.dimension, GIVEN
+    return Judged(np.zeros(shape), np.full(shape, FREE, np.int32), np.full(GIVEN, np.inf))
+
+
+def search(
+    family: Family, space: Space, regions: Regions, judge: Verdict, given: Judged, effort: Effort, lanes: int
+) -> Minima:
+    """Search `regions` and from the `given` surfaces, with so many starts side by side in `lanes`."""
+    rows, last, lane = len(regions.size), len(effort.starts) - 1, np.arange(lanes)
+    evenly, shifts = spread(family.trials, family.numbers), np.sqrt(_PRIMES[: family.numbers, None]) % 1
+    table = Packed.of(changed(regions, count=None))
+
+    def seeds(index: Array) -> Trials:
+        index = jnp.repeat(index, family.trials)
+        numbers = (np.tile(evenly, lanes) + shifts * (index % 251 + 257 * effort.variant)) % 1
+        return family.seeds(space, table.take(index).unpacked(), numbers)
+
+    def run_stage(stage: Array, state: tuple[Packed, Minima]) -> tuple[Packed, Minima]:
+        pool, count = state[0], jnp.asarray(effort.starts)[stage]
+        blocks = jnp.where(stage == last, jnp.sign(count), (count + lanes - 1) // lanes)
+        order = _distinct(family, pool.unpacked(), (stage > 0) * jnp.maximum(count, blocks * lanes))
+        finals = pool.take(order[np.arange(lanes * family.trials) % MINIMA])
+
+        def run_block(block: Array, state: tuple[Packed, Minima]) -> tuple[Packed, Minima]:
+            place = jnp.minimum(block * lanes + lane, rows - 1)
+            index = jnp.where(stage == 0, GIVEN + place, order[place])
+
+            def run_round(done: Array, state: tuple[Packed, Minima]) -> tuple[Packed, Minima]:
+                starts, variant = state[0].unpacked(), done + 3 * place + 5 * stage + 7 * effort.variant
+                kinds = (
+                    lambda: Packed.of(seeds(place)),
+                    lambda: Packed.of(propose(family, starts, variant)),
+                    lambda: Packed.of(finals.unpacked().held()),
+                )
+                trials = lax.switch(jnp.sign(stage) + stage // last, kinds).unpacked()
+                outcome, kept, passed_over = judge(trials, stage >= family.rough_stages)
+                kept = Packed.of(jax.tree.map(lambda leaf: leaf[..., :MINIMA], kept))
+                minima = Minima(kept, jnp.minimum(passed_over, state[1].passed_over))
+                return Packed.of(accept(family, starts, outcome)), minima
+
+            first = Packed.of(Starts.at(state[0].take(index).unpacked(), jnp.asarray(effort.step)[stage]))
+            moved, minima = lax.fori_loop(0, jnp.asarray(effort.rounds)[stage], run_round, (first, state[1]))
+            best = moved.unpacked().best
+            # A spare lane of the seeds has no region.
+            best = Packed.of(best._replace(fs=jnp.where((stage == 0) & (place >= count), jnp.inf, best.fs)))
+            return changed(best, table=state[0].table.at[:, index].set(best.table)), minima
+
+        behind = pool.table.at[-1].multiply(jnp.where((stage > 0) & (blocks > 0), _LEFT_BEHIND, 1))
+        return lax.fori_loop(0, blocks, run_block, (changed(pool, table=behind), state[1]))
+
+    pool = Packed.of(join([given, jax.tree.map(lambda leaf: leaf[..., [0] * rows], nothing_given(family))]))
+    batch = pool.take(np.zeros(lanes * family.trials, int)).unpacked().held()
+    kept = jax.eval_shape(lambda: Packed.of(judge(batch, jnp.array(True))[1]))
+    nothing = Minima(changed(kept, table=jnp.zeros((len(kept.table), MINIMA))), jnp.full((), jnp.inf, float))
+    return lax.fori_loop(0, last + 1, run_stage, (pool, nothing))[1]
+
+
+def _distinct(family: Family, pool: Judged, count: Array) -> Array:
+    """The index of the best `count` surfaces that are not near a better one, in a longer array."""
+    values, anchors, fs = pool
+    fs = jnp.clip(fs, 1e-6, 1e30) * (jnp.abs(values[1] - values[0]) + 1e-9) ** -_LARGER
+
+    def choose(rank: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        penalty, order = state
+        best = jnp.argmin(fs * penalty).astype(jnp.int32)
+        gaps = jnp.abs(values - values[:, best, None]) / jnp.maximum(
+            family.units(values[:, best, None]), 1e-30
         )
-        best = _best(jnp, family, outcome)
-        return (*state[:2], jax.tree.map(lambda leaf: leaf[..., best], kept)), None
+        distance = jnp.max(gaps, axis=0) + 0.15 * jnp.any(anchors[2:] != anchors[2:, best, None], axis=0)
+        # Near surfaces are handicapped, not barred: a much worse mechanism is not worth a start.
+        penalty = jnp.maximum(penalty, jnp.where(distance < 0.1, 3, jnp.where(distance < 0.4, 1.15, 1)))
+        return penalty.at[best].set(jnp.inf), order.at[rank].set(best)
 
-    def blank(tree: Any, count: int) -> Any:
-        return jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape[:-1], count), leaf.dtype), tree)
-
-    outcome, kept = jax.eval_shape(judge, Trials(*(part[:, :batch] for part in seeds)), jnp.array(True))
-    best = blank(outcome, family.starts)
-    initial = (
-        Starts(best, best.fs, *[best.values] * 3),
-        blank(outcome, blocks * batch),
-        blank(kept, family.starts),
-    )
-    (starts, _, kept), _ = lax.scan(advance, initial, jnp.arange(blocks + family.rounds))
-    return starts.best, kept
-
-
-def held(family: Family, values: Any, stuck: Any) -> Trials:
-    """The trials that keep `values` on the kinks they are stuck to, as the geometry moves."""
-    return Trials(values, stuck * (HOLD * family.units(values)))
-
-
-def _rigorous(family: Family, done: Any) -> Any:
-    return done >= (-family.blocks if family.rough_rounds is None else family.rough_rounds)
-
-
-def _best(xp: Any, family: Family, outcome: Judged) -> Any:
-    """The index of each start's best trial."""
-    return xp.argmin(outcome.fs.reshape(family.starts, -1), axis=1) + family.trials * np.arange(family.starts)
-
-
-def _distinct(xp: Any, family: Family, seen: Judged) -> Starts:
-    """The best seeds that are not near a better one."""
-    values, stuck, fs = seen
-
-    def choose(penalty: Any, _: None = None) -> tuple[Any, Any]:
-        best = xp.argmin(fs * penalty)
-        gaps = xp.abs(values - values[:, best, None]) / family.units(values[:, best, None])
-        distance = xp.max(gaps, axis=0) + 0.1 * xp.any(stuck[2:] != stuck[2:, best, None], axis=0)
-        # Near seeds are handicapped, not barred: a much worse mechanism is not worth a start.
-        return xp.maximum(penalty, xp.where(distance < 0.15, 3, xp.where(distance < 0.4, 1.15, 1))), best
-
-    penalty = xp.ones_like(fs)
-    if xp is np:
-        chosen = np.zeros(family.starts, int)
-        for start in range(family.starts):
-            penalty, chosen[start] = choose(penalty)
-    else:
-        chosen = lax.scan(choose, penalty, length=family.starts)[1]  # type: ignore[assignment]
-    best = Judged(*(part[..., chosen] for part in seen))
-    return Starts(
-        best, xp.full_like(best.fs, FIRST_STEP), best.values, xp.zeros_like(best.values), best.values
-    )
-
-
-@cache
-def _pattern(family: Family) -> tuple[np.ndarray, ...]:
-    """For each trial: its fixed steps, its share of the downhill and onward steps, and how it may unstick."""
-    dimension, trials, lines = family.dimension, family.trials, len(DOWNHILL) + len(ONWARDS)
-    first = 1 + 2 * dimension
-    noise = family.smoothed(
-        np.random.default_rng(0).normal(size=(VARIANTS, dimension, trials - first - lines))
-    )
-    noise *= np.geomspace(0.3, 2.5, noise.shape[2]) / np.abs(noise).max(axis=1, keepdims=True)
-    probes = np.hstack(
-        [np.zeros((dimension, 1)), np.eye(dimension), -np.eye(dimension), np.zeros((dimension, lines))]
-    )
-    steps = np.concatenate([np.broadcast_to(probes, (VARIANTS, *probes.shape)), noise], axis=2)
-    downhill, onwards = np.zeros((2, trials), np.float32)
-    downhill[first : first + len(DOWNHILL)], onwards[first + len(DOWNHILL) : first + lines] = (
-        DOWNHILL,
-        ONWARDS,
-    )
-    loose, roaming = np.zeros((2, trials), bool)
-    roaming[first + lines :: 2] = loose[first + lines :: 2] = loose[1:first] = True
-    return np.moveaxis(steps, 0, 1).astype(np.float32), downhill, onwards, loose, roaming
-
-
-def _propose(xp: Any, family: Family, starts: Starts, done: Any) -> Trials:
-    steps, downhill, onwards, loose, roaming = _pattern(family)
-    units = family.units(starts.best.values)[..., None]
-    values, stuck, size = (
-        starts.best.values[..., None],
-        starts.best.stuck[..., None],
-        starts.step[:, None] * units,
-    )
-    move = size * xp.asarray(steps)[:, (3 * np.arange(family.starts) + done) % VARIANTS]
-    move = move + onwards * (values - starts.earlier[..., None])
-    move = move + (downhill > 0) * (starts.origin[..., None] - values) + downhill * starts.downhill[..., None]
-    move = xp.where(stuck & ~loose, 0, move)
-    reach = xp.where(stuck & (move == 0), HOLD * units, xp.where(roaming, size, 0))
-    return Trials((values + move).reshape(family.dimension, -1), reach.reshape(family.dimension, -1))
-
-
-def _accept(xp: Any, family: Family, starts: Starts, outcome: Judged, done: Any, rounds: int) -> Starts:
-    """Move each start to its best trial, and prepare its next steps."""
-    dimension, table, values = family.dimension, outcome.fs.reshape(family.starts, -1).T, starts.best.values
-    centre, up, down = table[0], table[1 : 1 + dimension], table[1 + dimension : 1 + 2 * dimension]
-    curvature = up + down - 2 * centre
-    newton = xp.clip((down - up) / (2 * xp.maximum(curvature, 1e-9)), -2, 2)
-    blocked = xp.where(up < centre, 1, xp.where(down < centre, -1, 0))
-    units, index = family.units(values), _best(xp, family, outcome)
-    downhill = xp.where(xp.isfinite(curvature), newton, blocked) * starts.step * units
-    best = Judged(*(part[..., index] for part in outcome))
-    moved = xp.max(xp.abs(best.values - values) / units, axis=0)
-    step = xp.clip(xp.sqrt(0.5 * moved * starts.step), 0.4 * starts.step, 1.3 * starts.step)
-    step = xp.where(step > family.least_step, xp.minimum(step, 2 * FIRST_STEP), family.least_step)
-    new = Starts(best, step, values, downhill, starts.origin)
-    restart = (done == rounds // 2) | (done == 3 * rounds // 4)
-    if xp is np and not restart:
-        return new
-    # Late on, the worse half give up, and start again from the best with larger steps.
-    behind = xp.sum(best.fs[:, None] > best.fs, axis=1) - family.starts // 2
-    source = xp.where(restart & (behind >= 0), xp.argmin(best.fs), np.arange(family.starts))
-    new = jax.tree.map(lambda part: part[..., source], new)
-    return new._replace(
-        step=xp.where(restart & (behind >= 0), xp.minimum(new.step * 2 * (behind + 1), FIRST_STEP), new.step)
-    )
+    return lax.fori_loop(0, count, choose, (jnp.ones_like(fs), jnp.zeros(len(fs), jnp.int32)))[1]

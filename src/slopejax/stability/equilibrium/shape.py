@@ -39,8 +39,11 @@ class Shape:
         """The y of each surface at `x`."""
         raise NotImplementedError
 
-    def crossings(self, segments: Array) -> Array:
-        """`[C, K]`, the x where each surface meets the segments. Infinite where it does not."""
+    def crossings(self, segments: Array, slack: Any = 0.0) -> Array:
+        """`[C, K]`, the x where each surface meets the segments. Infinite where it does not.
+
+        A straight piece that stays within `slack` of a segment runs along it, and does not cross.
+        """
         raise NotImplementedError
 
     def bases(self, x: Array, y: Array) -> tuple[Array, Array, Motion]:
@@ -48,8 +51,8 @@ class Shape:
         raise NotImplementedError
 
     def figures(self) -> Array:
-        """`[5, K]`: the two centres and the tangent level, as far as the shape has them."""
-        return jnp.zeros((5, len(self.left)))
+        """`[6, K]`: the two centres, the tangent level and the radius, as far as the shape has them."""
+        return jnp.zeros((6, len(self.left)))
 
     def edges(self, count: int) -> Array:
         """`[count + 1, K]`, the sides of `count` slices."""
@@ -65,12 +68,12 @@ class Shape:
 
     def stays_inside(self, terrain: Terrain) -> Array:
         """Whether each surface passes under all the ground's corners and over all those of the base."""
-        inside = jnp.ones(len(self.left), dtype=bool)
+        inside, span = jnp.ones(len(self.left), dtype=bool), self.right - self.left
         for points, side in ((terrain.ground, 1), (terrain.floor.reshape(-1, 2), -1)):
             x, y = points[:, :1], points[:, 1:]
-            between = (x > self.left + terrain.tolerance) & (x < self.right - terrain.tolerance)
-            outside = side * (self.level(x) - y) > 2 * terrain.tolerance
-            inside &= ~jnp.any(between & outside, axis=0)
+            slack = terrain.rounding(x, y, 1.0, span)
+            between = (x > self.left + slack) & (x < self.right - slack)
+            inside &= ~jnp.any(between & (side * (self.level(x) - y) > slack), axis=0)
         return inside
 
 

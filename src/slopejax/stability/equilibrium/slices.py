@@ -1,19 +1,33 @@
 """Slip surfaces cut into slices: the tables that stay the same from one sample to the next."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from slopejax._pytree import is_traced, pytree
+from slopejax._pytree import changed, is_traced, pytree
 from slopejax.section.columns import Columns, columns_at
 from slopejax.section.lines import height
 from slopejax.stability.equilibrium.shape import KINDS, Motion, Shape
-from slopejax.stability.equilibrium.terrain import Terrain
+from slopejax.stability.equilibrium.terrain import MOST_CORNERS, Terrain
 
 T = TypeVar("T")
+
+
+class Layout(NamedTuple):
+    """The size of the tables. Surfaces of any shape that are cut to one layout can be joined.
+
+    Attributes:
+        slices: The number of slices, before the breaks.
+        joints: Room for the joints of the shape that has most.
+        probes: Room for the pore pressure probes of Uplift-Van.
+    """
+
+    slices: int
+    joints: int = 0
+    probes: int = 0
 
 
 @pytree
@@ -27,9 +41,9 @@ class Slices:
         cos: `[S, K]`, of the base angle, which is positive where the base rises towards +x.
         sin: The same.
         columns: The soil above the midpoint of each base.
-        layer_below: The layer just under each base, where a base can lie on a boundary.
+        other_layer: Where a base lies on a boundary, the layer on its other side.
         probes: Points whose pore pressure, times `probe_weights`, adds to the driving work.
-        figures: `[5, K]`, from `Shape.figures`.
+        figures: `[6, K]`, from `Shape.figures`.
         kind: `[K]`, an index into `KINDS`.
         valid: `[K]`, whether the surface is admissible.
         crowded: `[K]`, whether it crosses more boundaries than it has breaks.
@@ -42,7 +56,7 @@ class Slices:
     sin: Any
     motion: Motion
     columns: Columns
-    layer_below: Any
+    other_layer: Any
     probes: Columns | None
     probe_weights: Any
     figures: Any
@@ -61,33 +75,43 @@ def join(parts: list[T]) -> T:
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays, axis=-1), *parts)
 
 
-def cut(terrain: Terrain, shape: Shape, valid: Array, count: int, joints: int = 0) -> Slices:
-    """Cut `shape` into `count` slices, and again at each boundary and corner.
+def cut(terrain: Terrain, shape: Shape, valid: Array, layout: Layout, near: Any = 0.0) -> Slices:
+    """Cut `shape` into slices, and again at each boundary and corner.
 
-    With room for more `joints` than the shape has, its tables can be joined to those of a polyline.
+    A base lies in the layer that holds its midpoint. Within rounding of a boundary, or within `near`, a
+    straight base has the other side too, and an arc only touches the lower.
     """
-    surfaces = len(shape.left)
-    lowered = terrain.interfaces - np.array([0, 1.0, 0, 1.0]) * terrain.tolerance
+    surfaces, span = len(shape.left), shape.right - shape.left
+    ends = jnp.maximum(jnp.abs(shape.left), jnp.abs(shape.right))
+    slack = terrain.rounding(ends, shape.level(shape.left), 1.0, span)
     candidates = [
-        shape.crossings(jnp.concatenate([lowered, terrain.crack_line])),
-        jnp.broadcast_to(jnp.asarray(terrain.corners)[:, None], (len(terrain.corners), surfaces)),
+        shape.crossings(terrain.boundaries.segments, slack),
+        shape.crossings(terrain.crack_line),
+        _corners(terrain, shape),
+        jnp.broadcast_to(jnp.asarray(terrain.edges)[:, None], (len(terrain.edges), surfaces)),
         shape.joints(),
     ]
-    breaks = terrain.breaks + max(joints, len(shape.joints()))
-    x, crowded = _insert(shape.edges(count), jnp.concatenate(candidates), breaks, terrain.tolerance / 4)
-    y = shape.level(x)
+    breaks = terrain.breaks + max(layout.joints, len(shape.joints()))
+    gap = 2 * jnp.finfo(span.dtype).eps * (ends + span)
+    x, crowded = _insert(shape.edges(layout.slices), jnp.concatenate(candidates), breaks, gap)
+    x, y = terrain.stored((x, shape.level(x)))
     middle_x, middle_y = (x[:-1] + x[1:]) / 2, (y[:-1] + y[1:]) / 2
     cos, sin, motion = shape.bases(middle_x, middle_y)
     # The layer is read on the surface itself: a chord may stay in a layer that its arc dips out of.
-    on_surface = shape.level(middle_x)
-    columns = columns_at(terrain.strips, middle_x, middle_y, on_surface - middle_y + terrain.tolerance)
-    layer_below = None
-    if (shape.straight or joints) and len(terrain.interfaces):
-        layer_below = columns.layer_at(on_surface - terrain.tolerance) if shape.straight else columns.layer
+    on_surface, columns = shape.level(middle_x), columns_at(terrain.strips, middle_x, middle_y)
+    cos, sin, on_surface, columns = terrain.stored((cos, sin, on_surface, columns))
+    rounding = terrain.rounding(middle_x, middle_y, sin / cos, span)
+    layer = other = columns.layer_at(on_surface + rounding + near)
+    if shape.straight:
+        own = columns.layer_at(on_surface)
+        other = jnp.where(own == layer, columns.layer_at(on_surface - rounding - near), own)
     top = None
     if terrain.wet:
         top = jnp.where((x <= x[0]) | (x >= x[-1]), y, height(terrain.ground, x))
     probes = shape.pore_probes(terrain) if terrain.wet else None
+    if probes is None and terrain.wet and layout.probes:
+        here = jnp.broadcast_to(shape.left, (layout.probes, surfaces))
+        probes = here, jnp.broadcast_to(y[0], here.shape), jnp.zeros_like(here)
     return Slices(
         x=x,
         y=y,
@@ -95,15 +119,30 @@ def cut(terrain: Terrain, shape: Shape, valid: Array, count: int, joints: int = 
         cos=cos,
         sin=sin,
         motion=Motion(*(jnp.broadcast_to(part, cos.shape).astype(cos.dtype) for part in motion)),
-        columns=columns,
-        layer_below=layer_below,
+        columns=changed(columns, layer=layer),
+        other_layer=other if terrain.layered and (shape.straight or layout.joints) else None,
         probes=None if probes is None else columns_at(terrain.strips, probes[0], probes[1]),
         probe_weights=None if probes is None else probes[2],
         figures=shape.figures(),
         kind=jnp.full(surfaces, KINDS.index(shape.kind), dtype=jnp.int32),
-        valid=valid,
+        valid=valid & jnp.all(on_surface > columns.levels[-1] - 2 * rounding - near, axis=0),
         crowded=crowded,
     )
+
+
+def _corners(terrain: Terrain, shape: Shape) -> Array:
+    """`[C, K]`, the corners of the ground, or the sharpest of those over each surface."""
+    corners = jnp.asarray(terrain.corners)
+    if len(corners) <= MOST_CORNERS:
+        return jnp.broadcast_to(corners[:, None], (len(corners), len(shape.left)))
+    over = (corners[:, None] > shape.left) & (corners[:, None] < shape.right)
+    rank = jnp.where(over, jnp.arange(len(corners))[:, None], len(corners))
+
+    def following(last: Array, _: None) -> tuple[Array, Array]:
+        return (jnp.min(jnp.where(rank > last, rank, len(corners)), axis=0),) * 2
+
+    chosen = lax.scan(following, jnp.full_like(rank[0], -1), length=MOST_CORNERS)[1]
+    return jnp.append(corners, jnp.inf)[chosen]
 
 
 def _insert(edges: Array, candidates: Array, count: int, gap: Any) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,15 @@ import numpy as np
 from slopejax.errors import AnalysisError
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium import interslice
-from slopejax.stability.equilibrium.families import SHORTEST
 from slopejax.stability.equilibrium.forces import forces_on
+from slopejax.stability.equilibrium.found import Found
 from slopejax.stability.equilibrium.methods import TRUSTED_M, UNDRIVEN, Balance, Method, balance
 from slopejax.stability.equilibrium.shape import KINDS
 from slopejax.stability.equilibrium.slices import Slices
-from slopejax.stability.equilibrium.terrain import Terrain
 from slopejax.stability.solver import Solution
 
-if TYPE_CHECKING:
-    from slopejax.stability.equilibrium.base import Equilibrium, Found
+# Over this radius in lengths of its chord, float32 cannot place the centre of a circle.
+_FLAT = 10
 
 
 class Table(Mapping[str, np.ndarray]):
@@ -46,93 +45,61 @@ class Table(Mapping[str, np.ndarray]):
         return dict, (self._columns,)
 
 
-def describe(solver: "Equilibrium", section: Section, found: "Found") -> Solution:
+def describe(method: Method, section: Section, found: Found) -> Solution:
     """The solution on the lowest of the surfaces `found`, which is on the host."""
-    method = solver.method
     if np.isnan(found.fs).any() or np.isinf(found.fs).all():
         raise AnalysisError(
             "The search found no admissible surface. Widen its limits."
-            if found.minima
+            if found.described
             else f"{method.name} found no solution on the given surface. Try another method, or a smoother "
             "surface."
         )
-    slices, outcome = jax.tree.map(lambda leaf: leaf[..., [np.argmin(found.fs)]], found[:2])
+    slices, outcome, *_ = critical = found.critical()
     solved = method.rigorous and outcome.converged[0] and outcome.ratio[0] != 0
+    crowded = ["The surface crosses too many boundaries to break a slice at each. Use more slices."]
     return Solution(
         fs=float(found.fs.min()),
         method=method.name,
-        mechanism=_outline(slices, outcome.live[:, 0]),
+        mechanism=outline(critical, method),
         converged=bool(outcome.converged[0] or (method.frictionless and not slices.kind[0])),
-        warnings=(*_solution_doubts(method, outcome), *_surface_doubts(solver, found, slices)),
+        warnings=(*_solution_doubts(method, outcome), *crowded[: int(slices.crowded[0])]),
         table=Table(lambda: _table(section, slices, jax.device_get(_state(method, section, slices)))),
         details={"lambda": float(outcome.ratio[0])} if solved else {},
     )
 
 
-def _surface_doubts(solver: "Equilibrium", found: "Found", slices: Slices) -> Iterator[str]:
-    if found.minima:
-        yield from _edge_warnings(solver.terrain, slices)
-        limits = jax.device_get(solver.limits)  # type: ignore[attr-defined]
-        if reached := " and ".join(f"limits.{key}" for key in limits.reached(slices)):
-            yield (
-                f"The critical surface lies outside {reached}, where the search started."
-                if limits.extend
-                else f"The critical surface lies on the edge of {reached}, so a lower FS may lie beyond."
-            )
-        if found.unsolved[np.argmin(found.fs)] > 0.05:
-            yield (
-                f"{solver.method.name} has no sound solution on some surfaces next to the critical one. They "
-                "were passed over, so a lower FS may exist. Compare with janbu, dlo or ssr."
-            )
-    elif len(found.fs) > 1:
-        yield (
-            f"The given surface cuts the ground more than twice. Of its {len(found.fs)} sliding masses, the "
-            "one with the lowest FS is taken."
-        )
-    if slices.crowded[0]:
-        yield "The surface crosses too many boundaries to break a slice at each. Use more slices."
-
-
-def _outline(slices: Slices, live: np.ndarray) -> dict[str, Any]:
-    """The first surface of `slices` as plain data. `live` marks the slices downhill of the crack."""
-    used = np.flatnonzero(live)
+def outline(critical: Found, method: Method) -> dict[str, Any]:
+    """The first surface of `critical` as plain data."""
+    slices, used = critical.slices, np.flatnonzero(critical.outcome.live[:, 0])
     sides = np.append(used, used[-1] + 1)
     points = np.column_stack([slices.x[sides, 0], slices.y[sides, 0]]).astype(float)
     kind, figures = KINDS[slices.kind[0]], slices.figures[:, 0].astype(float).tolist()
     if kind == "polyline":
-        bends = np.abs(np.diff(np.arctan2(slices.sin[used, 0], slices.cos[used, 0]))) > 1e-4
+        bends = np.abs(np.diff(np.arctan2(slices.sin[used, 0], slices.cos[used, 0]))) > 1e-5
         points = points[np.concatenate([[True], bends, [True]])]
     line = points.tolist()
     if points[0, 0] > slices.x[0, 0]:
         line.insert(0, [line[0][0], float(slices.columns.ground[used[0], 0])])
     if points[-1, 0] < slices.x[-1, 0]:
         line.append([line[-1][0], float(slices.columns.ground[used[-1], 0])])
-    shape = {
-        "circle": {"centre": figures[:2], "radius": figures[1] - figures[4]},
-        "uplift-van": {"left_centre": figures[:2], "right_centre": figures[2:4], "tangent": figures[4]},
-    }
-    return {"kind": kind, **shape.get(kind, {}), "points": line}
+    if kind == "polyline":
+        return {"kind": kind, "points": line}
+    if kind == "circle":
+        centre, radius = _centre(slices), figures[5]
+        if method.name != "uplift-van":
+            return {"kind": kind, "centre": centre, "radius": radius, "points": line}
+        figures = [*centre, *centre, centre[1] - radius]
+    shape = {"left_centre": figures[:2], "right_centre": figures[2:4], "tangent": figures[4]}
+    return {"kind": "uplift-van", **shape, "points": line}
 
 
-def _edge_warnings(terrain: Terrain, slices: Slices) -> list[str]:
-    """Whether the first surface of `slices` was held back by the section's sides or by the smallest size."""
-    (left, right), ground = slices.x[[0, -1], 0], terrain.ground
-    near = 0.002 * (right - left)
-    touched = [
-        side for side, gap in (("left", left - ground[0, 0]), ("right", ground[-1, 0] - right)) if gap < near
-    ]
-    warnings = []
-    if touched:
-        warnings.append(
-            f"The critical surface touches the {' and '.join(touched)} side of the model, so a larger slide "
-            "may be more critical. Extend the section."
-        )
-    if np.hypot(right - left, np.ptp(slices.y[[0, -1], 0])) < 1.1 * SHORTEST * terrain.relief:
-        warnings.append(
-            "The critical surface is as small as the search allows, as is usual in soil without cohesion. To "
-            "look for larger slides, set limits.minimum_depth."
-        )
-    return warnings
+def _centre(slices: Slices) -> list[float]:
+    """The centre of the first circle. That of a flat one is found again from its ends, in float64."""
+    first, last = np.array([slices.x[[0, -1], 0], slices.y[[0, -1], 0]], float).T
+    (dx, dy), radius = last - first, float(slices.figures[5, 0])
+    if radius < _FLAT * np.hypot(dx, dy):
+        return slices.figures[:2, 0].astype(float).tolist()
+    return ((first + last) / 2 + np.array([-dy, dx]) * np.sqrt(radius**2 / (dx**2 + dy**2) - 0.25)).tolist()
 
 
 def _solution_doubts(method: Method, outcome: Balance) -> Iterator[str]:

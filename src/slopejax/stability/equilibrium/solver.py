@@ -3,33 +3,34 @@
 import numbers
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from slopejax._pytree import is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
+from slopejax.stability.equilibrium.base import lowest
 from slopejax.stability.equilibrium.circle import Circle
-from slopejax.stability.equilibrium.circle_family import CircleFamily
-from slopejax.stability.equilibrium.families import Family
+from slopejax.stability.equilibrium.cross_checks import CheckedSearch
 from slopejax.stability.equilibrium.given import GivenSurface, Surface, given_surface
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.methods import METHODS, Method, frictionless
+from slopejax.stability.equilibrium.planning import Plan
 from slopejax.stability.equilibrium.polyline import Polyline
-from slopejax.stability.equilibrium.polyline_family import PolylineFamily
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.terrain import Terrain
 from slopejax.stability.equilibrium.uplift_van import UpliftVan
-from slopejax.stability.equilibrium.wedge_family import WedgeFamily
 from slopejax.stability.solver import Solver
 
 SEARCHES = ("circular", "noncircular")
 MOST_SLICES = 2000
 
 
-def _families(name: str, search: str | None, terrain: Terrain, limits: SearchLimits) -> tuple[Family, ...]:
-    """The families to search. The global stage grows with the number of landmarks and layers."""
+def _check_search(method: Method, search: str | None, limits: SearchLimits) -> None:
+    """Refuse a search or a limit that does not suit the method."""
     if search is not None and search not in SEARCHES:
         raise unknown("search", search, SEARCHES)
-    polylines = search == "noncircular"
+    name, polylines = method.name, search == "noncircular"
     if name == "uplift-van" and search is not None:
         raise InputError("search does not apply to uplift-van, which has surfaces of its own. Remove it.")
     if polylines and "polyline" not in METHODS[name]:
@@ -37,14 +38,11 @@ def _families(name: str, search: str | None, terrain: Terrain, limits: SearchLim
             f"{name} applies to circles only. For this search use janbu, spencer or morgenstern-price."
         )
     misplaced = ["centres", "tangents"] if polylines else ["upper", "minimum_angle"]
-    for key in misplaced + ["second_centres"] * (name != "uplift-van"):
+    misplaced += ["second_centres"] * (name != "uplift-van")
+    misplaced += ["minimum_thrust_inside"] * (not method.rigorous)
+    for key in misplaced:
         if getattr(limits, key) is not None:
             raise InputError(f"limits.{key} does not apply to this method and search. Remove it.")
-    bands = min(terrain.strips.layer.shape[1], 1 + len(terrain.interfaces))
-    blocks = min(len(terrain.landmarks) * (1 + bands) // 2, 32)
-    if name == "uplift-van":
-        return (WedgeFamily(blocks + 4),)
-    return (CircleFamily(blocks), PolylineFamily(min(blocks, 16))) if polylines else (CircleFamily(blocks),)
 
 
 def _toil(section: Section, method: str) -> float:
@@ -62,8 +60,12 @@ def equilibrium_solver(
     limits: SearchLimits | None = None,
     slices: int = 50,
     limit_passive_angle: bool = False,
+    origin: float = 0.0,
 ) -> GivenSurface | SurfaceSearch:
-    """The solver for the geometry of `section`. The options are those of `factor_of_safety`."""
+    """The solver for the geometry of `section`. The options are those of `factor_of_safety`.
+
+    Its warnings add `origin` to every x.
+    """
     if method not in METHODS:
         raise unknown("method", method, METHODS)
     if isinstance(slices, bool) or not isinstance(slices, numbers.Integral) or not 5 <= slices <= MOST_SLICES:
@@ -73,14 +75,9 @@ def equilibrium_solver(
     rule, terrain = Method(method, limit_passive_angle, frictionless(section)), Terrain.of(section)
     if surface is None:
         limits = limits or SearchLimits()
-        return SurfaceSearch(
-            rule,
-            _toil(section, method),
-            terrain,
-            _families(method, search, terrain, limits),
-            int(slices),
-            limits,
-        )
+        _check_search(rule, search, limits)
+        plan = Plan.of(section, terrain, limits, rule, _toil(section, method), int(slices))
+        return CheckedSearch.of(plan, search == "noncircular", origin)
     if search is not None or limits is not None:
         raise InputError("search and limits do not apply to a given surface. Remove them, or the surface.")
     kind = {Circle: "circle", Polyline: "polyline", UpliftVan: "uplift-van"}.get(type(surface))
@@ -92,9 +89,15 @@ def equilibrium_solver(
     return given_surface(rule, _toil(section, method), terrain, surface, int(slices))
 
 
-@jax.jit
 def compiled_fs(solver: Solver, section: Section) -> Array:
-    """`solver.fs`, compiled."""
+    """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
+    if isinstance(solver, SurfaceSearch) and not is_traced((solver, section, jnp.negative(0.0))):
+        return lowest(jnp.asarray(solver.find(section).fs))
+    return _fs(solver, section)
+
+
+@jax.jit
+def _fs(solver: Solver, section: Section) -> Array:
     return solver.fs(section)
 
 

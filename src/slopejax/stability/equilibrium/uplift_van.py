@@ -10,9 +10,10 @@ from slopejax._pytree import assign, changed, is_traced, pytree
 from slopejax.errors import InputError
 from slopejax.section.checks import number, points
 from slopejax.section.lines import height
-from slopejax.stability.equilibrium.circle import MOST_MASSES, Arcs, between_crossings
+from slopejax.stability.equilibrium.boundaries import segments
+from slopejax.stability.equilibrium.circle import MOST_MASSES, Arcs, Circle, between_crossings
 from slopejax.stability.equilibrium.shape import Motion, Shape, coordinates, ratio
-from slopejax.stability.equilibrium.terrain import Terrain, segments
+from slopejax.stability.equilibrium.terrain import Terrain
 
 PROBES = 20
 
@@ -44,7 +45,7 @@ class Wedges(Shape):
     def arc(self, side: int) -> Arcs:
         """The left (0) or right (1) arcs."""
         ends = (self.left, self.x[0]) if side == 0 else (self.x[1], self.right)
-        return Arcs(*ends, self.x[side], self.y[side], self.y[side] - self.tangent)
+        return Arcs.around(*ends, self.x[side], self.tangent, self.y[side] - self.tangent)
 
     def level(self, x: Array) -> Array:
         beyond = jnp.where(x > self.x[1], self.arc(1).level(x), self.tangent)
@@ -53,7 +54,7 @@ class Wedges(Shape):
     def joints(self) -> Array:
         return self.x
 
-    def crossings(self, segments: Array) -> Array:
+    def crossings(self, segments: Array, slack: Any = 0.0) -> Array:
         x0, y0, dx, dy = coordinates(segments)
         share = ratio(self.tangent - y0, dy)
         bar = x0 + share * dx
@@ -83,7 +84,7 @@ class Wedges(Shape):
         return x.reshape(2 * PROBES, -1), y.reshape(2 * PROBES, -1), weight.reshape(2 * PROBES, -1)
 
     def figures(self) -> Array:
-        return jnp.stack([self.x[0], self.y[0], self.x[1], self.y[1], self.tangent])
+        return jnp.stack([self.x[0], self.y[0], self.x[1], self.y[1], self.tangent, self.y[0] - self.tangent])
 
 
 @pytree
@@ -113,12 +114,18 @@ class UpliftVan:
         step = np.array([dx, 0.0])
         return changed(self, left_centre=self.left_centre + step, right_centre=self.right_centre + step)
 
+    def simplest(self) -> "UpliftVan | Circle":
+        """The single circle, if the two centres are one. Its lowest point need not lie in the soil."""
+        if is_traced(self) or (self.left_centre != self.right_centre).any():
+            return self
+        return Circle(self.left_centre, self.left_centre[1] - self.tangent)
+
     def masses(self, terrain: Terrain) -> tuple[Wedges, Array]:
         """The stretches between its crossings of the ground, and whether each one holds the whole bar."""
         centres = jnp.stack([self.left_centre, self.right_centre])
         x, y = (jnp.tile(centres[:, axis, None], MOST_MASSES) for axis in range(2))
         whole = Wedges.under(terrain, x[0], x[1], x, y, jnp.full(MOST_MASSES, self.tangent))
-        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0], terrain)
+        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0])
         exists &= (left <= x[0]) & (right >= x[1])
         spare = (y - self.tangent) / 2
         left, right = jnp.where(exists, left, x[0] - spare[0]), jnp.where(exists, right, x[1] + spare[1])

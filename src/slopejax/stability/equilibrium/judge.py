@@ -1,0 +1,77 @@
+"""From the numbers that describe a surface to its FS, with all that can make it inadmissible."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from slopejax._pytree import changed, pytree, static
+from slopejax.section.section import Section
+from slopejax.stability.equilibrium import admissibility
+from slopejax.stability.equilibrium.families import Family, Space, Trials
+from slopejax.stability.equilibrium.forces import forces_on
+from slopejax.stability.equilibrium.found import Described, Found
+from slopejax.stability.equilibrium.methods import TRUSTED_M, Balance, Method, balance
+from slopejax.stability.equilibrium.refinement import Judged
+from slopejax.stability.equilibrium.shape import KINDS
+from slopejax.stability.equilibrium.slices import Layout, Slices, cut
+
+# What stands for the FS of a surface that fails a check. It grows with the fault, which leads a search back.
+UNSOUND = 1e5
+
+
+@pytree
+class Judge:
+    """A method of slices on the surfaces of one `space`."""
+
+    method: Method = static()
+    layout: Layout = static()
+    space: Space
+
+    def cut(self, family: Family, trials: Trials) -> tuple[Slices, Array, Array]:
+        """The slices of `trials`, and their values and anchors as used."""
+        space = self.space
+        shape, valid, values, anchors = space.terrain.stored(family.decode(space, trials))
+        slices = cut(space.terrain, shape, valid, self.layout)
+        valid = space.limits.allow(space.terrain, shape, slices, space.rule.depth)
+        return space.terrain.stored(changed(slices, valid=valid)), values, anchors
+
+    def on(self, section: Section, slices: Slices, rigorous: Any, polylines: bool) -> tuple[Balance, Array]:
+        """The outcome, and by how much each surface fails its worst check: 0 or less where it is sound."""
+        outcome = balance(self.method, section, slices, rigorous)
+        least_inside, fault = self.space.limits.minimum_thrust_inside, jnp.zeros_like(outcome.fs)
+        if not self.method.rigorous or rigorous is False or not (polylines or least_inside is not None):
+            return outcome, fault
+        section, slices, solved = lax.stop_gradient((section, slices, outcome))
+        forces, checked = forces_on(section, slices), slices.kind == KINDS.index("polyline")
+        shear_ratio = -forces.direction * solved.ratio
+        thrust = admissibility.thrust_of(
+            self.method.name == "spencer", forces, slices, solved.fs, shear_ratio
+        )
+        if polylines:
+            faults = (
+                admissibility.overstress(section, slices, thrust, solved.fs),
+                TRUSTED_M - solved.steepest,
+                admissibility.LEAST_RATIO - solved.ratio,
+                solved.ratio - admissibility.MOST_RATIO,
+            )
+            fault = jnp.where(checked, jnp.max(jnp.stack(faults), axis=0), 0)
+        if least_inside is not None:
+            outside = jnp.sum(thrust.share * ~thrust.inside, axis=0)
+            fault, checked = jnp.maximum(fault, outside - (1 - least_inside / 100)), jnp.ones_like(checked)
+        fault = jnp.where(checked & ~solved.converged, jnp.inf, jnp.where(jnp.isnan(fault), 0, fault))
+        return outcome, jnp.where(rigorous & slices.valid & forces.drives, fault, 0)
+
+    def __call__(
+        self, family: Family, section: Section, trials: Trials, rigorous: Any
+    ) -> tuple[Judged, Found, Array]:
+        """The verdict on `trials`, all that was found of them, and the lowest rough FS of an unsound one."""
+        slices, values, anchors = self.cut(family, trials)
+        outcome, fault = self.on(section, slices, rigorous, family.kind == "polyline")
+        fs = jnp.where(
+            fault > 0, UNSOUND * (1 + fault), jnp.where(jnp.isnan(outcome.fs), jnp.inf, outcome.fs)
+        )
+        passed_over = jnp.min(jnp.where((fault > 0) & (outcome.rough > 0), outcome.rough, jnp.inf))
+        described = Described(jnp.full(len(fs), family.number, jnp.int32), values, anchors)
+        found = Found(slices, outcome._replace(fs=jnp.where(fs < UNSOUND, fs, jnp.inf)), described)
+        return Judged(values, anchors, fs), found, passed_over

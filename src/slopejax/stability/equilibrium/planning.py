@@ -1,0 +1,123 @@
+"""Setting up a search: which families a method takes, and the regions in which each one starts."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from slopejax._pytree import changed, is_traced, pytree, static
+from slopejax.section.grid import Grid
+from slopejax.section.section import Section
+from slopejax.stability.equilibrium.circle_family import CircleFamily
+from slopejax.stability.equilibrium.families import Family, Space
+from slopejax.stability.equilibrium.features import Features, Regions, features_of, regions_of
+from slopejax.stability.equilibrium.judge import Judge
+from slopejax.stability.equilibrium.layer_family import RAMP_JOINTS, LayerFamily
+from slopejax.stability.equilibrium.limits import SearchLimits
+from slopejax.stability.equilibrium.methods import Method
+from slopejax.stability.equilibrium.polyline_family import JOINTS, PolylineFamily
+from slopejax.stability.equilibrium.search import Effort
+from slopejax.stability.equilibrium.searched import SurfaceSearch
+from slopejax.stability.equilibrium.sizes import SizeRule
+from slopejax.stability.equilibrium.slices import Layout
+from slopejax.stability.equilibrium.terrain import Terrain
+from slopejax.stability.equilibrium.uplift_van import PROBES
+from slopejax.stability.equilibrium.wedge_family import WedgeFamily
+
+# The regions that the boxes or the two lines of the limits get.
+BOXED = 32
+# Thin rows of a random field make shallow kinks, which the search finds well enough unaided.
+MOST_LEDGES = 128
+# How far a surface passes the tip of a forbidden line, as a share of the line's length.
+_CLEARANCE = 1e-3
+
+
+@pytree
+class Plan:
+    """What the searches of one section share.
+
+    Attributes:
+        count: The number of slices, before the breaks.
+        limits: As the user gave them.
+    """
+
+    method: Method = static()
+    toil: float = static()
+    count: int = static()
+    terrain: Terrain
+    features: Features
+    limits: SearchLimits
+    rule: SizeRule
+    ledges: Any
+
+    @classmethod
+    def of(
+        cls, section: Section, terrain: Terrain, limits: SearchLimits, method: Method, toil: float, count: int
+    ) -> "Plan":
+        """The plan for `section`."""
+        features, ledges = features_of(section, terrain, limits), _ledges(section, limits)
+        return cls(method, toil, count, terrain, features, limits, SizeRule.of(terrain, limits), ledges)
+
+    def families(self, polylines: bool) -> tuple[Family, ...]:
+        """Every search includes the circles, so that no other shape gives a higher FS."""
+        rigorous = self.method.rigorous
+        if self.method.name == "uplift-van":
+            return CircleFamily(), WedgeFamily()
+        if not polylines:
+            return (CircleFamily(),)
+        return CircleFamily(), *[LayerFamily(rigorous)] * self.terrain.layered, PolylineFamily(rigorous)
+
+    def regions(self, least: Any = None) -> Regions:
+        """All the regions, from the landmarks' own scales or from the `least` given."""
+        limits = self.limits
+        boxes = BOXED * (limits.centres is not None or limits.upper is not None)
+        regions = regions_of(self.features, self.terrain, self.rule, boxes, least)
+        return regions.where(regions.boxed) if limits.extend else regions
+
+    def search(self, families: tuple[Family, ...], regions: Regions) -> SurfaceSearch:
+        """The search of `families` in `regions`."""
+        method, limits, terrain = self.method, self.limits, self.terrain
+        straight = any(family.kind != "circle" for family in families)
+        if method.rigorous and method.frictionless and not straight and limits.minimum_thrust_inside is None:
+            # Without friction, moment equilibrium alone fixes the FS of a circle.
+            method = Method("bishop", frictionless=True)
+        joints = {
+            WedgeFamily: 2,
+            LayerFamily: RAMP_JOINTS + terrain.boundaries.x.shape[1],
+            PolylineFamily: JOINTS,
+        }
+        room = max(joints.get(type(family), 0) for family in families)
+        layout = Layout(self.count, room, 2 * PROBES * (method.name == "uplift-van"))
+        start = changed(limits, extend=False, drawn=None)
+        space = Space(terrain, self.features.landmarks, self.rule, limits.enforced(), start, self.ledges)
+        own = tuple(
+            regions.where(family.searches(regions, terrain), len(regions.size)) for family in families
+        )
+        surfaces = sum(_surfaces(family, part) for family, part in zip(families, own, strict=True))
+        return SurfaceSearch(
+            self.method, self.toil, families, 2 ** round(np.log2(surfaces)), Judge(method, layout, space), own
+        )
+
+
+def _surfaces(family: Family, regions: Regions) -> int:
+    """How many surfaces a full search solves. Of traced regions, about a quarter are in use."""
+    effort = Effort.full(family, len(regions.size) // 4 if is_traced(regions) else np.asarray(regions.count))
+    return family.trials * int(effort.starts @ effort.rounds)
+
+
+def _ledges(section: Section, limits: SearchLimits) -> np.ndarray:
+    """`[L, 4]`, the levels between the rows of random fields, and points just past each forbidden line."""
+    parts = jax.tree.leaves(section.materials, is_leaf=lambda node: isinstance(node, Grid))
+    grids = [one for one in parts if isinstance(one, Grid) and not is_traced((one.corner, one.cell))]
+    rows = [np.empty((0, 4))]
+    for grid in grids:
+        (height, width), (left, bottom) = np.shape(grid.values), grid.corner
+        levels = bottom + grid.cell[1] * np.arange(1, height)
+        rows.append(np.stack(np.broadcast_arrays(left, levels, left + width * grid.cell[0], levels), axis=1))
+    ledges = np.unique(np.concatenate(rows), axis=0)
+    ledges = ledges if len(ledges) <= MOST_LEDGES else rows[0]
+    if limits.forbidden_lines is None:
+        return ledges
+    lines = limits.forbidden_lines
+    tips = (lines + _CLEARANCE * (lines - lines[:, ::-1])).reshape(-1, 2)
+    return np.concatenate([ledges, np.tile(tips, 2)])
