@@ -185,8 +185,13 @@ def test_a_grid_becomes_search_limits(project):
     limits = read(project).analysis.limits
     assert limits.centres.tolist() == [[20, 26], [8, 12]] and limits.tangents.tolist() == [-6, -2]
     assert limits.entry.tolist() == [10, 15] and limits.exit is None and not limits.extend
-    project.part("reinforcements")["ForbiddenLines"] = [{"Label": "Sheet pile"}]
-    with pytest.raises(InputError, match="forbidden lines .'Sheet pile'"):
+    pile = {"Label": "Sheet pile", "Start": {"X": 22, "Z": 3}, "End": {"X": 22, "Z": -4}}
+    project.part("reinforcements")["ForbiddenLines"] = [pile]
+    model = read(project)
+    assert model.analysis.limits.forbidden_lines.tolist() == [[[22, 3], [22, -4]]]
+    assert warned(model, "forbidden line")
+    pile["End"] = pile["Start"]
+    with pytest.raises(InputError, match="ForbiddenLines.* starts where it ends"):
         read(project)
 
 

@@ -1,10 +1,12 @@
 """The method of a calculation, and its slip surface or its search."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import shapely
 
+from slopejax.errors import InputError
 from slopejax.io.stix.archive import Node
 from slopejax.io.stix.notes import Notes
 from slopejax.model.analysis import Analysis
@@ -24,7 +26,9 @@ _METHODS = {
 }
 
 
-def read_analysis(settings: Node, model_factor: Any, notes: Notes) -> tuple[Analysis, Any]:
+def read_analysis(
+    settings: Node, reinforcements: Node, model_factor: Any, notes: Notes
+) -> tuple[Analysis, Any]:
     """The analysis, and its slip line as a shapely geometry; None for a search."""
     kind = settings.choice("AnalysisType", _METHODS)
     node, method = settings.child(kind), _METHODS[kind]
@@ -44,6 +48,8 @@ def read_analysis(settings: Node, model_factor: Any, notes: Notes) -> tuple[Anal
         "UpliftVanParticleSwarm": _swarm,
     }
     keys, points = read[kind](node, notes)
+    if "limits" in keys:
+        keys["limits"] = replace(keys["limits"], forbidden_lines=_forbidden_lines(reinforcements, notes))
     analysis = Analysis(method, model_factor=model_factor, limit_passive_angle=method != "spencer", **keys)
     return analysis, None if points is None else shapely.LineString(points).buffer(0.01)
 
@@ -94,25 +100,26 @@ def _swarm(node: Node, notes: Notes) -> tuple[dict[str, Any], Any]:
     arc flattens into a plane far from what the engineer asked for.
     """
 
-    def widened(low: float, size: float) -> list[float]:
-        return [low - size, low + 2 * size]
+    def boxes(widening: float) -> dict[str, Any]:
+        def span(low: float, size: float) -> list[float]:
+            return [low - widening * size, low + (1 + widening) * size]
 
-    def box(key: str) -> list[list[float]]:
-        area = node.child(key)
-        (x, y), height = area.point("TopLeft"), area.number("Height", 0)
-        return [widened(x, area.number("Width", 0)), widened(y - height, height)]
+        def box(area: Node) -> list[list[float]]:
+            (x, y), height = area.point("TopLeft"), area.number("Height", 0)
+            return [span(x, area.number("Width", 0)), span(y - height, height)]
 
-    band = node.child("TangentArea")
-    limits = SearchLimits(
-        centres=box("SearchAreaA"),
-        second_centres=box("SearchAreaB"),
-        tangents=widened(band.number("TopZ") - band.number("Height", 0), band.number("Height", 0)),
-        **_constraints(node, notes),
-    )
+        band = node.child("TangentArea")
+        return {
+            "centres": box(node.child("SearchAreaA")),
+            "second_centres": box(node.child("SearchAreaB")),
+            "tangents": span(band.number("TopZ") - band.number("Height", 0), band.number("Height", 0)),
+        }
+
     notes.add(
         "D-Stability's swarm ends outside its search areas, so each is widened by its own size on every "
         "side. FS may be a few percent lower than D-Stability's."
     )
+    limits = SearchLimits(**boxes(1), drawn=SearchLimits(**boxes(0)), **_constraints(node, notes))
     return {"limits": limits}, None
 
 
@@ -121,19 +128,26 @@ def _corridor(node: Node, notes: Notes) -> tuple[dict[str, Any], Any]:
     bounds = [line(f"{node.where}.{key}", node.points(key, 2)) for key in ("SlipPlaneA", "SlipPlaneB")]
     x = np.linspace(max(one[0, 0] for one in bounds), min(one[-1, 0] for one in bounds), 50)
     lower, upper = sorted(bounds, key=lambda one: np.interp(x, *one.T).mean())
-    constraints, angle = node.child("SlipPlaneConstraints"), 0.0
+    constraints, keys = node.child("SlipPlaneConstraints"), dict[str, Any]()
     if constraints.flag("IsEnabled"):
-        angle = constraints.number("MinimumAngleBetweenSlices", 0, 180)
+        keys["minimum_angle"] = constraints.number("MinimumAngleBetweenSlices", 0, 180) or None
         inside = constraints.number("MinimumThrustLinePercentageInsideSlices", 0, 100)
         if inside > 0:
-            notes.add(
-                f"The file admits only surfaces whose thrust line is inside {inside:g}% of the slices. That "
-                "is not applied here, so FS may be lower and Pf higher than D-Stability's."
-            )
-    return {
-        "search": "noncircular",
-        "limits": SearchLimits(upper=upper, lower=lower, minimum_angle=angle or None),
-    }, None
+            keys["minimum_thrust_inside"] = inside
+            notes.assume(f"The thrust line must lie inside the slide over {inside:g}% of its width.")
+    return {"search": "noncircular", "limits": SearchLimits(upper=upper, lower=lower, **keys)}, None
+
+
+def _forbidden_lines(reinforcements: Node, notes: Notes) -> list[np.ndarray]:
+    """The lines that no searched surface may cross."""
+    lines = []
+    for node in reinforcements.children("ForbiddenLines", 100):
+        lines.append(np.array([node.point("Start"), node.point("End")]))
+        if not np.ptp(lines[-1], axis=0).any():
+            raise InputError(f"{node.where} starts where it ends. Give it a length, or remove it.")
+    if lines:
+        notes.assume("A forbidden line bars every surface that crosses it, and carries no force.")
+    return lines
 
 
 def _constraints(node: Node, notes: Notes) -> dict[str, Any]:

@@ -64,11 +64,9 @@ def read_earthquake(document: Node, bodies: list[Body], notes: Notes) -> Seismic
     return Seismic(kh)
 
 
-def refuse_reinforcements(document: Node, searched: bool) -> None:
-    """Refuse reinforcements that would act. Forbidden lines act only on a search."""
-    kinds = {"Nails": "nails", "Geotextiles": "geotextiles"} | (
-        {"ForbiddenLines": "forbidden lines"} if searched else {}
-    )
+def refuse_reinforcements(document: Node) -> None:
+    """Refuse the reinforcements that carry a force."""
+    kinds = {"Nails": "nails", "Geotextiles": "geotextiles"}
     found = [
         f"{name} ({', '.join(_title(one) for one in document.children(key)[:5])})"
         for key, name in kinds.items()

@@ -43,10 +43,11 @@ def read_stix(
         notes, parameters = Notes(), Values(chosen_kind(values, settings))
         if parameters.kind != chosen_kind(None, settings):
             notes.add(f"The calculation is {chosen.kind}, but the file's {parameters.kind} values are used.")
-        analysis, slip_line = read_analysis(settings, parameters.model_factor(settings), notes)
-        refuse_reinforcements(
-            archive.linked(stages[-1], "ReinforcementsId", "reinforcements"), slip_line is None
+        reinforcements = archive.linked(stages[-1], "ReinforcementsId", "reinforcements")
+        analysis, slip_line = read_analysis(
+            settings, reinforcements, parameters.model_factor(settings), notes
         )
+        refuse_reinforcements(reinforcements)
         try:
             section = read_section(archive, stages, parameters, notes)
             warnings = notes.on(slip_line)
