@@ -60,6 +60,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_staged(tree: Any) -> bool:
+    """Whether a computation on `tree` would be traced. Under `jit`, that holds for constants too."""
+    return is_traced((tree, jax.device_put(0.0)))
+
+
 def stored(values: T, always: Any) -> T:
     """`values`, written to memory before they are used. `always` is true, but XLA must not know it.
 

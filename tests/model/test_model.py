@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import slopejax as sj
+from slopejax._pytree import changed
 from slopejax.reliability.evaluation import batch_kernel
+from slopejax.stability.equilibrium import batches
+from slopejax.stability.equilibrium.samples import Samples
+from slopejax.stability.equilibrium.search import Effort, nothing_given
 
 GROUND = [[0, 10], [30, 10], [50, 0], [80, 0]]
 
@@ -66,6 +70,38 @@ def test_monte_carlo_finds_the_mechanism_that_does_not_govern_at_the_means():
     # The sand hardly varies, so the clay's critical strength gives Pf nearly exactly.
     assert result.pf == pytest.approx(model.variables["clay.su"].cdf(low), rel=0.06)
     assert result.details["search"]["missed_share"] < 0.01
+
+
+def test_the_audit_finds_a_mechanism_that_the_library_lacks():
+    problem = two_soils(cohesion=sj.LogNormal(4, cov=0.6), su=sj.LogNormal(65, cov=0.35)).problem()
+    library = problem.prepared().limit_state
+    shallow = np.asarray(library.surfaces.y).min(axis=0) > -0.5
+    index = np.resize(np.flatnonzero(shallow & library.surfaces.valid), len(shallow))
+    parts = {key: getattr(library, key) for key in ("surfaces", "described", "ratios")}
+    blind = changed(library, **jax.tree.map(lambda leaf: np.asarray(leaf)[..., index], parts))
+    safe = np.array([[-2.0, -2.0, 0.0]])
+    review = blind.audit(problem.with_limit_state(blind), safe, 1e-4)
+    assert review.details["search"]["missed_share"] > 0.5
+    assert any("the fast search had missed" in text for text in review.warnings)
+
+
+def test_samples_side_by_side_find_what_they_find_in_turn(monkeypatch):
+    model = two_soils()
+    columns = {"clay.su": np.array([20.0, 40, 75])}
+    slope = model.problem().limit_state
+    in_turn = slope.searched(columns).fs.min(axis=1)
+    monkeypatch.setattr(batches, "accelerated", lambda: True)
+    np.testing.assert_allclose(slope.searched(columns).fs.min(axis=1), in_turn, rtol=1e-3)
+
+
+def test_the_batched_search_lowers_for_cuda():
+    slope = two_soils().problem().limit_state
+    (family,), (regions,) = slope.solver.families, slope.solver.regions
+    start = nothing_given(family), Effort.full(family, regions.count)
+    rows = jax.tree.map(lambda leaf: np.stack([leaf] * 4), start)
+    arguments = slope.solver.judge, regions, Samples.of(slope.section, slope.section, 4), *rows
+    kernel = jax.jit(lambda: batches.search_rows(family, True, *jax.device_put(arguments)).passed_over)
+    assert "callback" not in jax.export.export(kernel, platforms=["cuda"])().mlir_module()
 
 
 def test_another_mean_or_seed_compiles_nothing(caplog):

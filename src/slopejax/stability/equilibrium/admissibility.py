@@ -35,7 +35,7 @@ LEAST_RATIO, MOST_RATIO = -0.02, 2.0
 # side, and the crest of any cohesive slope is in tension, so a surface that fails locally is still possible.
 TOLERATED = 0.5
 # The sides whose strength is found are every so many, each at three heights.
-_STRIDE, _HEIGHTS = 6, np.array([1, 3, 5])[:, None, None] / 6
+_STRIDE, _HEIGHTS = 6, np.array([1, 3, 5], np.float32)[:, None, None] / 6
 
 
 def is_mechanism(terrain: Terrain, chains: Chains, rigorous: bool) -> Array:

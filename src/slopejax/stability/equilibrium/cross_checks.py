@@ -4,15 +4,16 @@ The critical surface is the weakest of one family, within limits and above a lea
 lie just beyond each of those, so a full solution looks there too, and reports what it finds.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from slopejax._pytree import changed, pytree
 from slopejax.section.section import Section
+from slopejax.stability.equilibrium import precision
 from slopejax.stability.equilibrium.boundaries import MOST_POINTS
 from slopejax.stability.equilibrium.features import FREE
 from slopejax.stability.equilibrium.found import Found
@@ -21,10 +22,11 @@ from slopejax.stability.equilibrium.limits import BOXES
 from slopejax.stability.equilibrium.methods import METHODS, UNDRIVEN, Method
 from slopejax.stability.equilibrium.planning import Plan
 from slopejax.stability.equilibrium.searched import SurfaceSearch
-from slopejax.stability.equilibrium.sizes import BEYOND, resolution
+from slopejax.stability.equilibrium.sizes import BEYOND
 from slopejax.stability.equilibrium.solution import outline
 from slopejax.stability.solver import Solution
 
+T = TypeVar("T")
 # By what share another FS must be lower to be reported: along a layer, on a smaller slide, and beyond the
 # boxes as drawn.
 ALONG_LAYER, SMALLER, BEYOND_BOXES = 0.05, 0.02, 0.002
@@ -53,6 +55,21 @@ class CheckedSearch(SurfaceSearch):
         """The search that `plan` asks for."""
         search = plan.search(plan.families(polylines), plan.regions())
         return cls(*(getattr(search, one.name) for one in fields(search)), plan, origin)  # type: ignore[call-arg]
+
+    def solve(self, section: Section) -> Solution:
+        return self._precisely(lambda search: search.solution(section, search.find(section)))
+
+    def fs_on_host(self, section: Section) -> float:
+        """FS alone, from the kernel that `solve` uses."""
+        fs = self._precisely(lambda search: float(search.find(section).fs.min()))
+        return fs if np.isfinite(fs) else np.nan
+
+    def _precisely(self, work: Callable[["CheckedSearch"], T]) -> T:
+        """`work` on this search, in float64 if float32 cannot resolve the section."""
+        if not (isinstance(self.terrain.ground, np.ndarray) and any(_unresolved(self.plan))):
+            return work(self)
+        with jax.enable_x64():
+            return work(CheckedSearch.of(self.plan, self.polylines, self.origin))
 
     def solution(self, section: Section, found: Found) -> Solution:
         solution, solver, critical = super().solution(section, found), jax.device_get(self), found.critical()
@@ -199,23 +216,10 @@ def _passed_over(solver: CheckedSearch, found: Found) -> Iterator[Doubt]:
 
 def _unresolved(plan: Plan) -> Iterator[Doubt]:
     """Features that are too small for the precision in use."""
-    terrain, strips = plan.terrain, plan.terrain.strips
-    remedy = "Turn x64 on (JAX_ENABLE_X64=1), or cut the section down and move it next to the origin."
-    run, thickness = np.diff(strips.x)[:, None], np.maximum(-np.diff(strips.left), -np.diff(strips.right))
-    slope = np.abs(strips.right - strips.left)[:, 1:] / np.where(run > 0, run, np.inf)
-    level = np.maximum(np.abs(strips.left), np.abs(strips.right))[:, 1:]
-    # A band counts where it is far longer than thick. Elsewhere it is only the tip of a layer.
-    seams = (thickness > 0) & (run > 100 * thickness)
-    if (seams & (thickness < 2 * terrain.rounding(0.0, level, np.minimum(slope, 1), 0.0))).any():
-        yield Doubt(f"A layer is too thin for float32 at its coordinates, so FS may be too high. {remedy}")
-    loads = terrain.edges.reshape(-1, 2)
-    stretches = np.diff(terrain.ground, axis=0)
-    steep = (np.abs(stretches[:, 1]) > stretches[:, 0]) & (
-        np.abs(stretches[:, 1]) > 1e-5 * np.ptp(terrain.ground[:, 0])
-    )
-    sizes = np.concatenate([np.ptp(loads, axis=1), np.abs(stretches[steep, 1])])
-    places = np.concatenate([np.abs(loads).max(axis=1), np.abs(terrain.ground[1:][steep]).max(axis=1)])
-    if (sizes < resolution(places)).any():
-        yield Doubt(
-            f"A load or a face is too small for float32 at its coordinates, so FS may be too high. {remedy}"
-        )
+    if not precision.in_float32(plan.terrain):
+        return
+    consequence = f"for float32 at its coordinates, so FS may be too high. {precision.REMEDY}"
+    if precision.has_thin_layer(plan.terrain):
+        yield Doubt(f"A layer is too thin {consequence}")
+    if precision.has_small_feature(plan.terrain, plan.limits.minimum_length or plan.rule.depth):
+        yield Doubt(f"A load or a face is too small {consequence}")

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import changed, is_traced, pytree
+from slopejax._pytree import changed, is_staged, is_traced, pytree
 from slopejax.errors import InputError
 from slopejax.section.section import Section
+from slopejax.stability.equilibrium import precision
 from slopejax.stability.equilibrium.base import Equilibrium
 from slopejax.stability.equilibrium.circle import Arc, Circle
 from slopejax.stability.equilibrium.found import Found
@@ -91,6 +92,14 @@ def given_surface(
     method: Method, toil: float, terrain: Terrain, surface: Surface, count: int
 ) -> GivenSurface:
     """The solver for `surface`, cut into `count` slices."""
+    if precision.in_float32(terrain) and not is_staged(surface):
+        # Only the cutting needs the precision, as it decides which soil each base lies in.
+        with jax.enable_x64(precision.has_thin_layer(terrain)):
+            return _cut(method, toil, terrain, surface, count)
+    return _cut(method, toil, terrain, surface, count)
+
+
+def _cut(method: Method, toil: float, terrain: Terrain, surface: Surface, count: int) -> GivenSurface:
     key = {Circle: "circle", Polyline: "polyline"}.get(type(surface), "uplift_van")
     surface = surface.simplest() if isinstance(surface, UpliftVan) else surface
     cutter = surface.near(terrain) if isinstance(surface, Circle) else surface

@@ -19,8 +19,7 @@ GENTLEST_FACE = 0.05
 # How much shorter the slides are that are looked for, to be reported though they do not count.
 BEYOND = 20
 # The shortest slide that can be cut into slices, in units of the last place of its coordinates.
-RESOLVED = 1000
-_EVERYWHERE = np.array([[-1e30, 1e30]])
+RESOLVED = 500
 
 
 @pytree
@@ -39,7 +38,8 @@ class SizeRule:
     def of(cls, terrain: Terrain, limits: SearchLimits) -> "SizeRule":
         """The rule for the features of `terrain`. A least length or depth in `limits` replaces it."""
         if limits.minimum_length is not None or limits.minimum_depth is not None:
-            return cls(_EVERYWHERE, np.array([limits.minimum_length or 0.0]), limits.minimum_depth or 0.0)
+            everywhere = np.array([[-1e30, 1e30]])
+            return cls(everywhere, np.array([limits.minimum_length or 0.0]), limits.minimum_depth or 0.0)
         xp: Any = jnp if terrain.moving else np
         if terrain.moving:
             terrain = changed(terrain, ground=lax.stop_gradient(terrain.ground))

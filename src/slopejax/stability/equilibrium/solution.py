@@ -26,11 +26,12 @@ class Table(Mapping[str, np.ndarray]):
     """Columns that are worked out on first use, since that takes a compilation of its own."""
 
     def __init__(self, build: Callable[[], dict[str, np.ndarray]]) -> None:
-        self._build = build
+        self._build, self._x64 = build, jax.enable_x64.value
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:
-        return self._build()
+        with jax.enable_x64(self._x64):
+            return self._build()
 
     def __getitem__(self, key: str) -> np.ndarray:
         return self._columns[key]

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from slopejax._pytree import is_traced
+from slopejax._pytree import is_staged
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
-from slopejax.stability.equilibrium.base import lowest
 from slopejax.stability.equilibrium.circle import Circle
 from slopejax.stability.equilibrium.cross_checks import CheckedSearch
 from slopejax.stability.equilibrium.given import GivenSurface, Surface, given_surface
@@ -91,8 +90,8 @@ def equilibrium_solver(
 
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
-    if isinstance(solver, SurfaceSearch) and not is_traced((solver, section, jnp.negative(0.0))):
-        return lowest(jnp.asarray(solver.find(section).fs))
+    if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
+        return jnp.asarray(solver.fs_on_host(section), float)
     return _fs(solver, section)
 
 

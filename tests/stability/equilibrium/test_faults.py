@@ -1,0 +1,74 @@
+"""Sections whose mechanism follows a small feature. Each file says where its right value comes from."""
+
+import dataclasses
+import re
+
+import numpy as np
+import pytest
+
+import slopejax as sj
+
+slow = pytest.mark.slow
+
+
+@pytest.fixture
+def case(cases):
+    def load(number, **options):
+        (path,) = (cases / "faults").glob(f"{number}-*.toml")
+        model = sj.load(path)
+        return sj.Model(model.section, dataclasses.replace(model.analysis, **options))
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("number", "fs"), [("01", 1.097), ("03", 0.938), ("04", 0.662), ("05", 0.736), ("06", 1.4), ("11", 0.958)]
+)
+def test_the_right_factor_of_safety(case, number, fs):
+    assert case(number).fs() == pytest.approx(fs, rel=0.008)
+
+
+def test_spencer_on_a_given_surface_in_a_thin_seam(case):
+    assert case("06", method="spencer").fs() == pytest.approx(1.467, rel=3e-3)
+
+
+@pytest.mark.parametrize(("method", "most"), [("spencer", 1.78), pytest.param("janbu", 1.675, marks=slow)])
+def test_one_weak_seam_of_ten(case, method, most):
+    assert 0.94 * most < case("02", method=method).fs() <= most
+
+
+def test_a_weaker_slide_that_is_too_small_is_reported_with_a_remedy_that_works(case):
+    solution = case("16").solve()
+    assert solution.fs == pytest.approx(1.246, rel=3e-3)
+    (warning,) = (text for text in solution.warnings if "too small to count" in text)
+    length = float(re.search(r"limits.minimum_length = ([\d.]+\d)", warning)[1])
+    included = case("16", limits=sj.SearchLimits(minimum_length=length)).fs()
+    assert included < 1.01 * solution.details["fs_too_small"] < 1
+
+
+@slow
+def test_an_estimator_counts_the_slides_that_fs_counts(case):
+    model = case("16")
+    problem = model.problem()
+    result = sj.monte_carlo(problem, samples=100_000)
+    assert result.pf == pytest.approx(0.17, abs=0.02)
+    assert any("too small to count" in text for text in result.warnings)
+    assert model.solve(result.modes[0].x).fs < 1.001
+
+
+@pytest.mark.parametrize(("number", "pf"), [("04b", 0.985), pytest.param("05b", 0.159, marks=slow)])
+def test_the_right_failure_probability(case, number, pf):
+    result = sj.monte_carlo(case(number).problem(), samples=200_000)
+    # The diagonal of the seam in 05b is 0.08° steeper than its dip, which adds 0.01 to Pf.
+    assert result.pf == pytest.approx(pf, abs=0.012 if number == "05b" else 0.002)
+
+
+@slow
+def test_no_failure_is_missing_with_two_random_seams(case):
+    fast, full = (
+        sj.monte_carlo(case("19", screening=screening).problem(), samples=400, seed=1)
+        for screening in (True, False)
+    )
+    print(fast.failures, full.failures, fast.details["search"])
+    assert fast.failures >= full.failures > 10 and fast.details["search"]["missed_share"] < 0.03
+    assert np.isclose(fast.failures, full.failures, atol=2)
