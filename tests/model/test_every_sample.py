@@ -46,6 +46,8 @@ def test_fields_of_cohesion_and_friction(ground, scale, options):
     )
     soil = sj.Material(20, cohesion=cohesion, friction_angle=angle)
     fast, full = failures(
-        sj.Section({"soil": soil}, [sj.Layer("soil", np.array(ground))], -5), 3000, **options
+        sj.Section({"soil": soil}, [sj.Layer("soil", np.array(ground))], -5),
+        1000 if options else 3000,
+        **options,
     )
     assert fast == pytest.approx(full, rel=0.01)

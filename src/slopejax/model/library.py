@@ -29,8 +29,9 @@ RANKED = 16
 RIGOROUS = 8
 # Samples in a batch on the host.
 BLOCK = 64
-# The most mechanisms that a sample refines, and by what share of its width a slide differs to be another.
-MOST_STARTS, ANOTHER = 6, 0.1
+# The most mechanisms that a sample refines. The share of its width by which a slide differs to be another is
+# less in a random field, where local minima lie close together.
+MOST_STARTS, ANOTHER, ANOTHER_IN_FIELD = 6, 0.1, 0.04
 
 
 @pytree
@@ -146,7 +147,9 @@ class Library(Slope):
         """
         solver = jax.device_put(self.solver)
         assert isinstance(solver, SurfaceSearch)
-        index, fs = starting_surfaces(self.surfaces, fs, within)
+        index, fs = starting_surfaces(
+            self.surfaces, fs, within, ANOTHER_IN_FIELD if self.ranking else ANOTHER
+        )
         starts = jax.tree.map(lambda leaf: np.moveaxis(np.asarray(leaf)[..., index], -2, 0), self.described)
 
         def search(samples: Samples, rows: np.ndarray) -> Found:
@@ -232,7 +235,9 @@ class Library(Slope):
         return audit(self, problem, points if len(points) else self.starting_points(), pf)
 
 
-def starting_surfaces(surfaces: Slices, fs: np.ndarray, within: float) -> tuple[np.ndarray, np.ndarray]:
+def starting_surfaces(
+    surfaces: Slices, fs: np.ndarray, within: float, another: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row of `fs` `[n, K]`, the index and the FS of the best surface of each mechanism.
 
     Those that are stronger than the weakest by more than the share `within` get an infinite FS.
@@ -247,7 +252,7 @@ def starting_surfaces(surfaces: Slices, fs: np.ndarray, within: float) -> tuple[
         best = left.argmin(axis=1)
         chosen.append(best)
         values.append(np.where(left[rows, best] <= most, left[rows, best], np.inf))
-        near = np.abs(marks[:, None] - marks[:, best, None]).max(axis=0) <= ANOTHER * width[best, None]
+        near = np.abs(marks[:, None] - marks[:, best, None]).max(axis=0) <= another * width[best, None]
         left = np.where(near & (kinds == kinds[best, None]), np.inf, left)
     return np.stack(chosen, axis=1), np.stack(values, axis=1)
 

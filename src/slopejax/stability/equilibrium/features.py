@@ -75,6 +75,13 @@ class Regions:
         chosen = jax.tree.map(lambda column: column[np.pad(index, (0, room - len(index)))], columns)
         return changed(chosen, count=np.int32(len(index)))
 
+    def repeated(self, least: int) -> "Regions":
+        """These, over again until there are at `least` so many. Each copy gets seeds of its own."""
+        xp: Any = jnp if is_traced(self) else np
+        index = xp.arange(len(self.size)) % xp.maximum(self.count, 1)
+        copies = jax.tree.map(lambda column: xp.asarray(column)[index], changed(self, count=None))
+        return changed(copies, count=xp.maximum(self.count, least * (self.count > 0)).astype(np.int32))
+
 
 class Features(NamedTuple):
     """The landmarks, and what says which regions each one needs.

@@ -26,6 +26,8 @@ from slopejax.stability.equilibrium.wedge_family import WedgeFamily
 
 # The regions that the boxes or the two lines of the limits get.
 BOXED = 32
+# The least regions of a section with random fields, whose weak patches make many local minima.
+FIELD_REGIONS = 56
 # Thin rows of a random field make shallow kinks, which the search finds well enough unaided.
 MOST_LEDGES = 128
 # How far a surface passes the tip of a forbidden line, as a share of the line's length.
@@ -38,12 +40,14 @@ class Plan:
 
     Attributes:
         count: The number of slices, before the breaks.
+        fields: Whether a soil varies from cell to cell.
         limits: As the user gave them.
     """
 
     method: Method = static()
     toil: float = static()
     count: int = static()
+    fields: bool = static()
     terrain: Terrain
     features: Features
     limits: SearchLimits
@@ -56,7 +60,8 @@ class Plan:
     ) -> "Plan":
         """The plan for `section`."""
         features, ledges = features_of(section, terrain, limits), _ledges(section, limits)
-        return cls(method, toil, count, terrain, features, limits, SizeRule.of(terrain, limits), ledges)
+        rule = SizeRule.of(terrain, limits)
+        return cls(method, toil, count, bool(_grids(section)), terrain, features, limits, rule, ledges)
 
     def families(self, polylines: bool) -> tuple[Family, ...]:
         """Every search includes the circles, so that no other shape gives a higher FS."""
@@ -93,6 +98,7 @@ class Plan:
         own = tuple(
             regions.where(family.searches(regions, terrain), len(regions.size)) for family in families
         )
+        own = tuple(part.repeated(FIELD_REGIONS) for part in own) if self.fields else own
         surfaces = sum(_surfaces(family, part) for family, part in zip(families, own, strict=True))
         return SurfaceSearch(
             self.method, self.toil, families, 2 ** round(np.log2(surfaces)), Judge(method, layout, space), own
@@ -105,10 +111,14 @@ def _surfaces(family: Family, regions: Regions) -> int:
     return family.trials * int(effort.starts @ effort.rounds)
 
 
+def _grids(section: Section) -> list[Grid]:
+    parts = jax.tree.leaves(section.materials, is_leaf=lambda node: isinstance(node, Grid))
+    return [part for part in parts if isinstance(part, Grid)]
+
+
 def _ledges(section: Section, limits: SearchLimits) -> np.ndarray:
     """`[L, 4]`, the levels between the rows of random fields, and points just past each forbidden line."""
-    parts = jax.tree.leaves(section.materials, is_leaf=lambda node: isinstance(node, Grid))
-    grids = [one for one in parts if isinstance(one, Grid) and not is_traced((one.corner, one.cell))]
+    grids = [one for one in _grids(section) if not is_traced((one.corner, one.cell))]
     rows = [np.empty((0, 4))]
     for grid in grids:
         (height, width), (left, bottom) = np.shape(grid.values), grid.corner

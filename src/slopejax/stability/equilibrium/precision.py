@@ -3,12 +3,13 @@
 import numpy as np
 
 from slopejax._pytree import is_traced
-from slopejax.stability.equilibrium.sizes import OF_LOAD, resolution
+from slopejax.stability.equilibrium.boundaries import segments
+from slopejax.stability.equilibrium.sizes import OF_FACE, OF_LOAD, resolution
 from slopejax.stability.equilibrium.terrain import Terrain, last_place
 
 REMEDY = "Turn x64 on (JAX_ENABLE_X64=1), or cut the section down and move it next to the origin."
-# The share of a steep face's height that a slide in it may have.
-_OF_STEEP_FACE = 0.5
+# In a face of one soil, a slide that is shorter than this share of its height is never the weakest.
+_OF_PLAIN_FACE = 0.5
 
 
 def in_float32(terrain: Terrain) -> bool:
@@ -32,8 +33,18 @@ def has_small_feature(terrain: Terrain, shortest: float) -> bool:
     """Whether a load or a steep face has slides longer than `shortest` that are too small to be cut."""
     ground, loads = np.asarray(terrain.ground), np.asarray(terrain.edges).reshape(-1, 2)
     run, rise = np.abs(np.diff(ground, axis=0)).T
-    steep = (rise > run) & (rise > 1e-5 * np.ptp(ground[:, 0]))
+    steep = (rise > run / 2) & (rise > 1e-5 * np.ptp(ground[:, 0]))
+    shares = np.where(_has_outcrop(terrain), OF_FACE, _OF_PLAIN_FACE)
     under = np.column_stack([loads, np.interp(loads[:, 0], *ground.T)])
-    sizes = np.concatenate([OF_LOAD * np.ptp(loads, axis=1), _OF_STEEP_FACE * rise[steep]])
+    sizes = np.concatenate([OF_LOAD * np.ptp(loads, axis=1), (shares * rise)[steep]])
     places = np.concatenate([np.abs(under).max(axis=1), np.abs(ground[1:][steep]).max(axis=1)])
     return bool((np.maximum(sizes, shortest) < resolution(places)).any())
+
+
+def _has_outcrop(terrain: Terrain) -> np.ndarray:
+    """For each stretch of the ground, whether a layer boundary ends part of the way up it."""
+    x0, y0, x1, y1 = segments(np.asarray(terrain.ground)).T
+    x, y = (
+        np.asarray(part)[:, [0, -1]].reshape(-1, 1) for part in (terrain.boundaries.x, terrain.boundaries.y)
+    )
+    return ((x >= x0) & (x <= x1) & ((y - y0) * (y1 - y) > 1e-3 * (y1 - y0) ** 2)).any(axis=0)
