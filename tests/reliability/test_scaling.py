@@ -3,11 +3,13 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,8 +19,10 @@ from slopejax.reliability.monte_carlo import Interrupted
 from slopejax.reliability.progress import Progress
 
 SCRIPT = """
-import json, sys
+import json, signal, sys
 import jax
+# A process that is started in the background ignores Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 options = json.loads(sys.argv[1])
 if "hosts" in options:
     jax.distributed.initialize(*options.pop("hosts"))
@@ -117,6 +121,7 @@ def test_ctrl_c_gives_the_estimate_so_far(tmp_path, monkeypatch, after):
     assert after <= partial.samples < whole.samples and not partial.converged
     assert "Interrupted" in partial.warnings[0]
     resumed = sj.monte_carlo(PROBLEM, checkpoint=tmp_path / "run.json", **options)
+    assert f"after {partial.samples:,} samples" in resumed.summary
     assert resumed.history == whole.history and np.array_equal(resumed.failing.u, whole.failing.u)
     np.testing.assert_equal(resumed.details, whole.details)
 
@@ -141,7 +146,7 @@ def test_a_checkpoint_of_anything_else_is_refused_and_kept(tmp_path):
         ("[1]", "not a slopejax checkpoint"),
         (saved[:-9], "damaged"),
         (saved.replace('"samples": 1000', '"samples": 1001'), "damaged"),
-        (saved.replace('"version": 1', '"version": 2'), "format version 2"),
+        (saved.replace('"version": 2', '"version": 9'), "format version 9"),
     ]:
         path.write_text(text)
         with pytest.raises(sj.InputError, match=message):
@@ -187,3 +192,55 @@ def test_a_full_disk_loses_neither_the_result_nor_the_checkpoint(tmp_path, monke
     result = sj.monte_carlo(PROBLEM, samples=50_000, checkpoint=path)
     assert result.history == sj.monte_carlo(PROBLEM, samples=50_000).history
     assert "No space left" in result.warnings[0] and path.read_text() == saved
+
+
+def test_a_change_that_only_shows_in_the_tail_is_another_model(tmp_path):
+    sj.monte_carlo(PROBLEM, samples=100_000, checkpoint=tmp_path / "run.json")
+    other = PROBLEM.with_limit_state(lambda x: ratio(x) - 9 * (x["s"] > 45))
+    with pytest.raises(sj.InputError, match="different model"):
+        sj.monte_carlo(other, samples=200_000, checkpoint=tmp_path / "run.json")
+
+
+def test_a_model_that_is_written_differently_resumes(tmp_path):
+    sj.monte_carlo(PROBLEM, samples=50_000, checkpoint=tmp_path / "run.json")
+    rewritten = PROBLEM.with_limit_state(lambda x: (x["r"] - x["s"]) / x["s"])
+    assert "Resumed" in sj.monte_carlo(rewritten, samples=60_000, checkpoint=tmp_path / "run.json").summary
+
+
+@pytest.fixture
+def stored(cases, tmp_path):
+    return lambda name: Path(shutil.copy(cases / "results" / f"checkpoint-1-{name}.json", tmp_path))
+
+
+def test_version_1_resumes_if_its_failing_samples_still_fail(stored):
+    path, problem = stored("formula"), PROBLEM.with_limit_state(lambda x: x["r"] - x["s"])
+    with pytest.raises(sj.InputError, match="different model"):
+        sj.monte_carlo(problem.replace({"r.mean": 72}), samples=2e6, seed=3, checkpoint=path)
+    resumed = sj.monte_carlo(problem, samples=2e6, seed=3, checkpoint=path)
+    assert "after 1,000,000 samples" in resumed.summary
+    assert resumed.failures == sj.monte_carlo(problem, samples=2e6, seed=3).failures
+
+
+def test_a_slope_whose_count_has_changed_is_recounted_and_its_file_kept(stored):
+    path, model = stored("cutting"), sj.example("cutting")
+    before = path.read_bytes()
+    # A model factor stands in for a search that now finds surfaces 2% weaker.
+    problem = sj.Model(
+        model.section, sj.Analysis(model_factor=0.98), correlations=model.correlations
+    ).problem()
+    result = sj.monte_carlo(problem, samples=2e5, seed=3, checkpoint=path)
+    assert result.failures == sj.monte_carlo(problem, samples=2e5, seed=3).failures > 750
+    assert any("counted 681 failures" in text for text in result.warnings)
+    assert path.with_name(path.name + ".old").read_bytes() == before
+    assert "Resumed" in sj.monte_carlo(problem, samples=3e5, seed=3, checkpoint=path).summary
+    with pytest.raises(sj.InputError, match="different model"):
+        sj.monte_carlo(model.problem(), samples=4e5, seed=3, checkpoint=path)
+
+
+def test_a_dlo_run_resumes(tmp_path):
+    def run(samples):
+        model = sj.Model(sj.example("ebener-two-layer-1").section, sj.Analysis("dlo", nodes=150))
+        return sj.monte_carlo(model.problem(), samples=samples, checkpoint=tmp_path / "run.json")
+
+    run(3)
+    assert "after 3 samples" in run(5).summary

@@ -176,6 +176,18 @@ class Slope(LimitState):
         g = self.least_g(found, columns)
         return (g, self.gradients(problem, u, found)) if gradient else g
 
+    def input_numbers(self) -> list[float]:
+        """Sums over the section's numbers, which do not depend on their order or on added zeros."""
+        section = self.section
+        parts = [layer.points for layer in section.layers], section.base, section.materials, section.loads
+        leaves = jax.tree.leaves(
+            (parts, section.water.phreatic, section.seismic, section.tension_crack, self.factor),
+            is_leaf=is_part,
+        )
+        numbers = np.concatenate([np.ravel(leaf) for leaf in leaves if not is_part(leaf)], dtype=float)
+        numbers = np.abs(numbers[np.isfinite(numbers)])
+        return [float(np.sum(numbers**power)) for power in (0.5, 1, 2)]
+
     def prepared(self, problem: Problem) -> LimitState:
         if not (self.screening and isinstance(self.solver, Equilibrium) and problem.dimension) or is_traced(
             problem

@@ -2,11 +2,12 @@
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import logging
 import os
-import re
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,15 +18,19 @@ import numpy as np
 from slopejax._files import write_atomically
 from slopejax.errors import InputError
 from slopejax.reliability import sharding
-from slopejax.reliability.evaluation import Evaluator, float_type
+from slopejax.reliability.evaluation import float_type
 from slopejax.reliability.fs_distribution import FsDistribution
+from slopejax.reliability.identity import Identity
 from slopejax.reliability.problem import Problem
-from slopejax.reliability.sampling_kernel import inner_programs, steps, value
 from slopejax.reliability.tally import Tally
 
-FORMAT, VERSION = "slopejax-checkpoint", 1
+FORMAT, VERSION = "slopejax-checkpoint", 2
 _SECONDS_BETWEEN_SAVES = 1.0
 _LARGEST_FILE = 2**22
+# The share of the failures that rounding on another machine may turn, and the share under which it can still
+# be the same model, with a corrected solver.
+_ROUNDING, _CORRECTION = 0.004, 0.5
+_REMEDY = "Choose another path, or delete the file to start afresh."
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,38 +67,68 @@ class State:
         )
 
 
-def fingerprint(problem: Problem) -> str:
-    """A digest of the variables, and of the traced program of g with every number in it."""
-    u = jax.ShapeDtypeStruct((problem.dimension,), float_type())
-    program = value.trace("__call__", problem, u).jaxpr
-    numbers = [*jax.tree.leaves(problem), *program.consts]
-    for step, _ in steps(program):
-        numbers += [operand.val for operand in step.invars if hasattr(operand, "val")]
-        numbers += [number for inner in inner_programs(step) for number in getattr(inner, "consts", ())]
-    # Addresses, names and line numbers change between runs of the same model.
-    text = re.sub(r"0x[0-9a-f]+|name=\S+| at \S+:\d+", "", str(program))
-    digest = hashlib.sha256(f"{list(problem.variables)}{text}".encode())
-    for number in numbers:
-        digest.update(np.asarray(number).tobytes())
-    return digest.hexdigest()
-
-
 class Checkpoint:
-    """A JSON file with the State of a run, and the `settings` that a run must share to resume from it."""
+    """A JSON file with the State of a run, and the `settings` that a run must share to resume from it.
+
+    Attributes:
+        warnings: That the run had to start again, and that the file could not be written.
+    """
 
     def __init__(self, path: str | os.PathLike[str], problem: Problem, settings: dict[str, Any]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"'checkpoint' must be the path of a file, not {path!r}.")
         self.path = Path(path).expanduser()
-        self.warning: str | None = None
-        self._settings = settings | {"precision": str(float_type()), "model": fingerprint(problem)}
-        # The program of an outside solver cannot be read, so it is known by its answers.
-        probes = np.random.default_rng(0).normal(size=(3 * problem.limit_state.on_host, problem.dimension))
-        self._answers = Evaluator(problem).g(probes).tolist() if len(probes) else []
+        self.warnings: dict[str, str] = {}
+        self._problem, self._identity = problem, Identity.of(problem)
+        self._settings = settings | {"precision": str(float_type())}
         self._saved_at = -np.inf
 
-    def load(self) -> State | None:
-        """The saved state, or None if there is none yet. The first host reads it for all."""
+    def load(self, recheck: Callable[[Tally], tuple[float, float]]) -> State | None:
+        """The saved state, or None if there is none that still holds.
+
+        Args:
+            recheck: The share of a tally's failures that are safe now, and the new failures as such a share.
+        """
+        content = self._content()
+        if not content:
+            return None
+        state, saved, has_input = self._parsed(content)
+        other_model = InputError(f"The checkpoint {self.path} was made with a different model. {_REMEDY}")
+        if has_input and not self._identity.same_input(saved):
+            raise other_model
+        # Only the solver of a model whose input is known can have been corrected.
+        correctable = self._problem.limit_state.input_numbers() is not None
+        same_answers = self._identity.same_answers(saved, self._problem)
+        if not (same_answers or (correctable and has_input)):
+            raise other_model
+        lost, gained = recheck(state.tally) if same_answers else (0.0, np.inf)
+        if lost + gained <= _ROUNDING:
+            return state
+        if not correctable or (not has_input and lost > _CORRECTION):
+            raise other_model
+        self.warnings["recount"] = (
+            f"The checkpoint {self.path} counted {state.tally.failed:,} failures in {state.tally.samples:,} "
+            "samples, but this analysis judges some of them differently, as it does after a correction to "
+            f"the search. They were counted again. The old file is kept as {self._set_aside(content)}."
+        )
+        return None
+
+    def _set_aside(self, content: bytes) -> Path:
+        """Write `content` under a name that is free."""
+        names = (self.path.with_name(f"{self.path.name}.old{n or ''}") for n in itertools.count())
+        kept = next(name for name in names if not name.exists())
+        if jax.process_index() == 0:
+            try:
+                write_atomically(kept, content)
+            except OSError as error:
+                raise InputError(
+                    f"The checkpoint {self.path} needs a recount, but no copy of it can be kept: "
+                    f"{error.strerror}. {_REMEDY}"
+                ) from None
+        return kept
+
+    def _content(self) -> bytes:
+        """The file, which the first host reads for all. Empty if there is none yet."""
         content, fault = b"", b""
         if jax.process_index() == 0:
             try:
@@ -106,35 +141,34 @@ class Checkpoint:
             raise InputError(
                 f"'checkpoint' {self.path} cannot be used: {fault.decode()}. Choose another path."
             )
-        content = sharding.exchange(content)[0]
-        return self._parsed(content) if content else None
+        return sharding.exchange(content)[0]
 
-    def _parsed(self, content: bytes) -> State:
-        remedy = "Choose another path, or delete the file to start afresh."
+    def _parsed(self, content: bytes) -> tuple[State, Identity, bool]:
+        """The state, the model's identity, and whether that has its input, which version 1 lacks."""
         try:
             data = json.loads(content)
             version = data["version"] if data["format"] == FORMAT else None
-            intact = version == VERSION and data["digest"] == _digest(data["state"])
-            settings, answers = (dict(data["settings"]), data["answers"]) if intact else ({}, [])
+            intact = version in (1, VERSION) and data["digest"] == _digest(data["state"])
+            if intact:
+                settings, state = dict(data["settings"]), State.from_data(data["state"])
+                names, numbers = (data["names"], data["numbers"]) if version > 1 else ([], [])
+                saved = Identity(names, [*map(float, numbers)], [*map(float, data["answers"])])
         except (ValueError, KeyError, TypeError, RecursionError):
             version, intact = None, False
-        if version not in (None, VERSION):
+        if version not in (None, 1, VERSION):
             raise InputError(
-                f"The checkpoint {self.path} has format version {version}, not {VERSION}. {remedy}"
+                f"The checkpoint {self.path} has format version {version}, which this slopejax does not "
+                "know. Upgrade slopejax, or choose another path."
             )
         if not intact:
-            raise InputError(f"{self.path} is not a slopejax checkpoint, or it is damaged. {remedy}")
+            raise InputError(f"{self.path} is not a slopejax checkpoint, or it is damaged. {_REMEDY}")
         for key, setting in self._settings.items():
             if settings.get(key) != setting:
-                both = "" if key == "model" else f" ({settings.get(key)}, not {setting})"
                 raise InputError(
-                    f"The checkpoint {self.path} was made with a different {key}{both}. {remedy}"
+                    f"The checkpoint {self.path} was made with a different {key} ({settings.get(key)}, not "
+                    f"{setting}). {_REMEDY}"
                 )
-        if not np.allclose(answers, self._answers, rtol=1e-4, atol=1e-6, equal_nan=True):
-            raise InputError(
-                f"The checkpoint {self.path} was made with a different model or solver. {remedy}"
-            )
-        return State.from_data(data["state"])
+        return state, saved, version == VERSION
 
     def save(self, state: State, *, now: bool = False) -> None:
         """Write `state`, at most once a second unless `now`. A fault only becomes a warning."""
@@ -143,15 +177,20 @@ class Checkpoint:
         ):
             return
         data = state.to_data()
-        header = {"format": FORMAT, "version": VERSION, "settings": self._settings, "answers": self._answers}
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "settings": self._settings,
+            **self._identity._asdict(),
+        }
         try:
             write_atomically(self.path, json.dumps(header | {"digest": _digest(data), "state": data}))
-            self.warning = None
+            self.warnings.pop("writing", None)
         except OSError as error:
             warning = f"The checkpoint {self.path} could not be written: {error.strerror}. The run went on."
-            if self.warning is None and not now:
+            if "writing" not in self.warnings and not now:
                 logging.getLogger("slopejax").warning(warning)
-            self.warning = warning
+            self.warnings["writing"] = warning
         self._saved_at = time.monotonic()
 
 

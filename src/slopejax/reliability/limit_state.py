@@ -87,6 +87,10 @@ class LimitState:
         """g at each row of `u`, or g and dg/du, in a way that compiles less. None if it has no such way."""
         return None
 
+    def input_numbers(self) -> list[float] | None:
+        """A few numbers that change with its own input, by which a checkpoint knows it. None if unknown."""
+        return None
+
     def prepared(self, problem: "Problem") -> "LimitState":
         """A faster stand-in, fitted to the distributions of `problem` at a one-off cost on the host."""
         return self

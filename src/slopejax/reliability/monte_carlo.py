@@ -1,6 +1,9 @@
 """Direct Monte Carlo simulation."""
 
 import contextlib
+import dataclasses
+import json
+import logging
 import math
 import numbers
 import os
@@ -13,10 +16,11 @@ from scipy.special import ndtr
 
 from slopejax.errors import InputError
 from slopejax.reliability import sharding
-from slopejax.reliability.checkpoint import Checkpoint, State, fingerprint
+from slopejax.reliability.checkpoint import Checkpoint, State
 from slopejax.reliability.conclusion import Counts, binomial_interval, conclude
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.fs_distribution import FsDistribution
+from slopejax.reliability.identity import Identity
 from slopejax.reliability.options import checked_seed, checked_target_cov, positive_number, whole_number
 from slopejax.reliability.problem import Problem, require_problem
 from slopejax.reliability.progress import Progress
@@ -24,11 +28,13 @@ from slopejax.reliability.result import FailingSamples, Result
 from slopejax.reliability.samplers import LatinHypercube, Sampler, make_sampler
 from slopejax.reliability.screening import TOLERATED
 from slopejax.reliability.sweep import MILESTONES, Sweep, overrides, seconds_per_sample
-from slopejax.reliability.tally import Tally
+from slopejax.reliability.tally import KEPT_FAILING, Tally
 
 _MILESTONES = frozenset(MILESTONES)
 _WIDENINGS = 4
 _FEW_FAILURES = 10
+# The nominal seconds for checking a checkpoint's samples against the model.
+_RECHECK_SECONDS = 2.0
 
 
 class Interrupted(KeyboardInterrupt):
@@ -131,6 +137,7 @@ class _Run:
         band = problem.limit_state.screen_band if thresholds is None else None
         self.state = State(band=None if band is None else float(band))
         self.checkpoint: Checkpoint | None = None
+        self.resumed = ""
 
     def resume(self, path: str | os.PathLike[str] | None) -> None:
         """Take up the state in the checkpoint at `path`, if there is one."""
@@ -141,19 +148,42 @@ class _Run:
             "histogram or thresholds": None if self.thresholds is None else list(self.thresholds),
         }
         if jax.process_count() > 1:
-            call = (settings, self.samples, self.target_cov, path is None, fingerprint(self.problem))
-            if len(set(sharding.exchange(repr(call).encode()))) > 1:
-                raise InputError("The hosts differ in their problem or options. Make the same call on each.")
+            _require_same_call(self.problem, [settings, self.samples, self.target_cov, path is None])
         if path is None:
             return
         self.checkpoint = Checkpoint(path, self.problem, settings)
-        saved = self.checkpoint.load()
-        if saved is not None and saved.tally.samples > self.samples:
+        saved = self.checkpoint.load(self._recheck)
+        if saved is None:
+            return
+        if saved.tally.samples > self.samples:
             raise InputError(
                 f"The checkpoint {path} already holds {saved.tally.samples:,} samples, more than 'samples'. "
                 "Ask for at least as many, or choose another path."
             )
-        self.state = saved or self.state
+        # The screen has been fitted again, so the saved band only counts where it is wider.
+        band = None if saved.band is None or self.state.band is None else max(saved.band, self.state.band)
+        self.state = dataclasses.replace(saved, band=band)
+        self.resumed = f" Resumed from {path} after {saved.tally.samples:,} samples."
+        logging.getLogger("slopejax").info(self.resumed.strip())
+
+    def _recheck(self, saved: Tally) -> tuple[float, float]:
+        """The share of the `saved` failures that are safe now, and the new failures as such a share.
+
+        A tally lists its first failing samples, so it has the verdict of every sample up to the last of them.
+        """
+        limit_state = self.problem.limit_state
+        if limit_state.on_host or not saved.samples:
+            return 0.0, 0.0
+        listed = saved.failing[: int(_RECHECK_SECONDS / limit_state.seconds) + 1]
+        u = self.sampler.at(listed, self.problem.dimension) if len(listed) else None
+        lost = 0 if u is None else np.count_nonzero(Evaluator(self.problem).sign(u) > 0)
+        known = saved.failing[-1] + 1 if len(saved.failing) == KEPT_FAILING else saved.samples
+        affordable = _RECHECK_SECONDS / seconds_per_sample(self.problem, needs_g=False)
+        again = _Run(self.problem, self.sampler, self.seed, int(min(known, affordable + 1)), None, None)
+        again.finish(False)
+        before = saved.failing[saved.failing < again.samples]
+        gained = len(np.setdiff1d(again.state.tally.failing, before))
+        return lost / max(len(listed), 1), gained / max(len(before), 1)
 
     def finish(self, show_progress: bool | None) -> None:
         with contextlib.closing(Progress(self.samples, show_progress)) as progress:
@@ -230,7 +260,8 @@ class _Run:
             samples=tally.samples,
             failures=tally.failed,
             seed=self.seed,
-            summary=f"{self.sampler.title}: {tally.failed:,} of {tally.samples:,} samples failed.",
+            summary=f"{self.sampler.title}: {tally.failed:,} of {tally.samples:,} samples failed."
+            + self.resumed,
             history={"evaluations": samples, "pf": pf, "low": low, "high": high, "failures": failures},
             failing=FailingSamples(failing, np.full(len(failing), 1 / len(failing)))
             if len(failing)
@@ -269,7 +300,9 @@ class _Run:
                 f"Only {tally.failed} of the samples failed: Pf may be from {low:.2g} to {high:.2g}. {remedy}"
             )
         if tally.failed == tally.samples:
-            notes.append(f"Every sample failed, so Pf is above {low:.6g}. Check that g > 0 means safe.")
+            notes.append(
+                f"Every sample failed, so Pf is within {1 - low:.2g} of 1. Check that g > 0 means safe."
+            )
         declared, worst = self.problem.limit_state.screen_band, max(self.state.screen_errors, default=0.0)
         if declared is not None and self.state.band is not None and worst > 4 * declared:
             notes.append(
@@ -277,9 +310,18 @@ class _Run:
                 "The run was redone with a wider band, but a rare failure mode that the screen lacks may "
                 "still be missed."
             )
-        if self.checkpoint is not None and self.checkpoint.warning:
-            notes.append(self.checkpoint.warning)
-        return notes
+        return notes + ([] if self.checkpoint is None else [*self.checkpoint.warnings.values()])
+
+
+def _require_same_call(problem: Problem, options: list[Any]) -> None:
+    """Refuse a run whose hosts do not all have this problem and these options."""
+    messages = sharding.exchange(json.dumps([options, Identity.of(problem)]).encode())
+    calls = [(call, Identity(*identity)) for call, identity in map(json.loads, messages)]
+    wanted, first = calls[0]
+    if not all(
+        call == wanted and first.same_input(one) and first.same_answers(one, problem) for call, one in calls
+    ):
+        raise InputError("The hosts differ in their problem or options. Make the same call on each.")
 
 
 def _first_samples_histogram(run: _Run) -> dict[str, Any]:

@@ -53,7 +53,7 @@ def test_an_estimator_counts_the_slides_that_fs_counts(case):
     result = sj.monte_carlo(problem, samples=100_000)
     assert result.pf == pytest.approx(0.17, abs=0.02)
     assert any("too small to count" in text for text in result.warnings)
-    assert model.solve(result.modes[0].x).fs < 1.001
+    assert model.solve(problem.to_physical(result.failing.u[0])).fs < 1.001
 
 
 @pytest.mark.parametrize(("number", "pf"), [("04b", 0.985), pytest.param("05b", 0.159, marks=slow)])
