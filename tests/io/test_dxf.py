@@ -22,8 +22,7 @@ def drawing(tmp_path_factory):
     space.add_arc((0, 0), 5, 0, 90, dxfattribs={"layer": "arc"})
     space.add_line((0, 0), (1, 0), dxfattribs={"layer": "broken"})
     space.add_line((2, 0), (3, 0), dxfattribs={"layer": "broken"})
-    document.blocks.new("part")
-    space.add_blockref("part", (0, 0), dxfattribs={"layer": "block"})
+    space.add_mline([(0, 0), (1, 0)], dxfattribs={"layer": "multiline"})
     path = tmp_path_factory.mktemp("dxf") / "section.dxf"
     document.saveas(path)
     document.saveas(path.with_name("binary.dxf"), fmt="bin")
@@ -52,7 +51,7 @@ def test_polygons_curves_and_binary_files(drawing):
         (None, "several layers"),
         ("lense", "Did you mean 'lens'"),
         ("broken", "2 separate"),
-        ("block", "Explode"),
+        ("multiline", "Explode"),
     ],
 )
 def test_unclear_layers_are_refused(drawing, layer, message):
@@ -85,3 +84,48 @@ def test_damaged_drawings_give_a_line_or_a_clear_error(drawing, tmp_path):
         except sj.InputError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+GROUND = [[0, 10], [20, 10], [40, 0], [60, 0]]
+
+
+@pytest.fixture
+def sheet(tmp_path):
+    document = ezdxf.new(units=6)
+
+    def read(layer=None):
+        document.saveas(tmp_path / "drawn.dxf")
+        points = sj.read_dxf(tmp_path / "drawn.dxf", layer)
+        return points if points[0, 0] < points[-1, 0] else points[::-1]
+
+    return document, document.modelspace(), read
+
+
+def test_the_frame_of_a_fitted_spline_is_no_geometry(sheet):
+    _, space, read = sheet
+    line = space.add_polyline2d([], dxfattribs={"flags": 4})
+    line.append_vertices([(0, 10), (30, 20), (60, 0)], dxfattribs={"flags": 16})
+    line.append_vertices(GROUND, dxfattribs={"flags": 8})
+    assert read().tolist() == GROUND
+
+
+def test_the_case_of_a_layer_and_ends_a_hair_apart(sheet):
+    _, space, read = sheet
+    space.add_line(GROUND[0], (20.000005 - 1e-12, 10), dxfattribs={"layer": "Ground"})
+    space.add_line((20.000005 + 1e-12, 10), GROUND[2], dxfattribs={"layer": "GROUND"})
+    space.add_line(GROUND[3], (40, 2e-5), dxfattribs={"layer": "ground"})
+    assert read() == pytest.approx(np.array(GROUND), abs=1e-4)
+
+
+def test_blocks_are_placed_and_keep_or_inherit_their_layer(sheet):
+    document, space, read = sheet
+    space.add_line(*GROUND[:2], dxfattribs={"layer": "Ground"})
+    document.blocks.new("unit").add_line((0, 0), (1, 0))
+    both = document.blocks.new("both")
+    both.add_line((0, 10), (20, 0), dxfattribs={"layer": "Ground"})
+    both.add_blockref("unit", (40, 0), dxfattribs={"layer": "Ground", "xscale": -20})
+    space.add_blockref("both", (20, 0), dxfattribs={"layer": "Other"})
+    assert read("Ground") == pytest.approx(np.array(GROUND))
+    both.add_blockref("both", (0, 0))
+    with pytest.raises(sj.InputError, match="nested too deeply"):
+        read("Ground")

@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,15 @@ from slopejax.io.text import MEGABYTE, PathLike, match, read_bytes
 
 MAX_BYTES = 20 * MEGABYTE
 MAX_VERTICES = 100_000
+# Blocks within blocks can multiply without end, so the depth and what they expand to are limited.
+MAX_DEPTH, MAX_FROM_BLOCKS = 16, 200_000
 
 _CURVES = {"LINE", "LWPOLYLINE", "POLYLINE", "ARC", "SPLINE", "ELLIPSE", "CIRCLE"}
+_UNREADABLE = {"INSERT": "an external or distorted block", "MLINE": "a multiline", "HELIX": "a helix"}
 _UNITS = {1: "inches", 2: "feet", 4: "millimetres", 5: "centimetres", 7: "kilometres"}
 _CHORD_ERROR = 2e-3  # Curves become straight pieces, to within this share of their size.
 _JOIN = 1e-6  # Ends this close, as a share of the layer's size, are one point.
+_FRAME_POINT = 16  # The flag of a vertex.
 
 
 def read_dxf(path: PathLike, layer: str | None = None, *, scale: float = 1.0) -> np.ndarray:
@@ -34,12 +39,14 @@ def read_dxf(path: PathLike, layer: str | None = None, *, scale: float = 1.0) ->
 
 @dataclass
 class Drawing:
-    """The curves in the model space of a drawing, by layer, and the layers that hold blocks."""
+    """The curves in the model space of a drawing, by layer, with those in its blocks."""
 
     path: str
     units: str | None
     curves: dict[str, list[Any]] = field(default_factory=dict)
-    blocks: set[str] = field(default_factory=set)
+    # Layers that hold something which cannot be read, and what that is.
+    unreadable: dict[str, str] = field(default_factory=dict)
+    _from_blocks: int = 0
 
     @classmethod
     def read(cls, path: PathLike) -> "Drawing":
@@ -59,14 +66,40 @@ class Drawing:
                 if b"EOF" not in data[-1000:]:
                     raise ValueError("it is cut off before its end")
             drawing = cls(str(path), _UNITS.get(document.header.get("$INSUNITS", 0)))
-            for entity in document.modelspace():
+            spellings: dict[str, str] = {}
+            for layer, entity in drawing._expanded(document.modelspace(), "0", 0):
+                # To CAD programs, names of layers that differ only in their case are one.
+                name = spellings.setdefault(layer.casefold(), layer)
                 if entity.dxftype() in _CURVES:
-                    drawing.curves.setdefault(entity.dxf.layer, []).append(entity)
-                elif entity.dxftype() == "INSERT":
-                    drawing.blocks.add(entity.dxf.layer)
+                    drawing.curves.setdefault(name, []).append(entity)
+                elif entity.dxftype() in _UNREADABLE:
+                    drawing.unreadable[name] = _UNREADABLE[entity.dxftype()]
         except Exception as error:  # On a damaged file, ezdxf raises errors of many kinds.
             raise InputError(f"'{path}' is not a readable DXF file ({error}). Export it again.") from None
         return drawing
+
+    def _expanded(self, entities: Iterable[Any], outer: str, depth: int) -> Iterator[tuple[str, Any]]:
+        """Each entity with its layer. In a block, layer 0 stands for the layer of the block's reference."""
+        for entity in entities:
+            self._from_blocks += depth > 0
+            if depth > MAX_DEPTH or self._from_blocks > MAX_FROM_BLOCKS:
+                raise ValueError("its blocks are nested too deeply, or hold too much")
+            own = entity.dxf.layer if entity.dxf.is_supported("layer") else "0"
+            layer = outer if own == "0" else own
+            if entity.dxftype() != "INSERT" or entity.block() is None or entity.is_xref():
+                yield layer, entity
+                continue
+            skipped: list[Any] = []
+            for copy in entity.multi_insert() if entity.mcount > 1 else [entity]:
+                self._from_blocks += 1
+                inner = copy.virtual_entities(
+                    skipped_entity_callback=lambda one, _, to=skipped: to.append(one)
+                )
+                yield from self._expanded(inner, layer, depth + 1)
+                if self._from_blocks > MAX_FROM_BLOCKS:
+                    raise ValueError("its blocks hold too much")
+            for lost in (one.dxf.layer for one in skipped if one.dxftype() in {"INSERT", *_CURVES}):
+                yield layer if lost == "0" else lost, entity
 
     def line(self, layer: str | None, scale: float) -> np.ndarray:
         """The one line on `layer`."""
@@ -83,7 +116,7 @@ class Drawing:
         return scale * _joined(_flat([piece for piece in pieces if len(piece) > 1], where), where)
 
     def _layer(self, layer: str | None) -> str:
-        names = sorted({*self.curves, *self.blocks})
+        names = sorted({*self.curves, *self.unreadable})
         if not names:
             raise InputError(f"'{self.path}' has no lines in its model space. Draw the section there.")
         if layer is None and len(names) > 1:
@@ -93,8 +126,10 @@ class Drawing:
         name = names[0] if layer is None else match(layer, names)
         if name is None:
             raise InputError(f"'{self.path}': {unknown('layer', layer, names)}")
-        if name in self.blocks:
-            raise InputError(f"Layer '{name}' of '{self.path}' holds a block. Explode it into lines.")
+        if name in self.unreadable:
+            raise InputError(
+                f"Layer '{name}' of '{self.path}' holds {self.unreadable[name]}. Explode it into lines."
+            )
         return name
 
 
@@ -102,6 +137,9 @@ def _vertices(entity: Any, where: str) -> np.ndarray:
     from ezdxf.path import make_path
 
     try:
+        if entity.dxftype() == "POLYLINE":
+            # The frame of a fitted spline is stored among the points of its curve.
+            entity.vertices[:] = [one for one in entity.vertices if not one.dxf.flags & _FRAME_POINT]
         path = make_path(entity)
         points = np.array(path.control_vertices(), dtype=float).reshape(-1, 3)
         if not (np.abs(points) < 1e12).all():
@@ -130,9 +168,8 @@ def _joined(pieces: list[np.ndarray], where: str) -> np.ndarray:
     import shapely
 
     size = np.ptp(np.concatenate(pieces), axis=0).max()
-    digits = -math.floor(math.log10(_JOIN * size)) if size > 0 else 0
     # `normalize` gives the same form to a piece that was drawn twice.
-    lines = {shapely.LineString(piece.round(digits)).normalize() for piece in pieces}
+    lines = {shapely.LineString(piece).normalize() for piece in _snapped(pieces, _JOIN * size)}
     parts = shapely.get_parts(
         shapely.line_merge(shapely.MultiLineString([one for one in lines if one.length]))
     )
@@ -143,3 +180,16 @@ def _joined(pieces: list[np.ndarray], where: str) -> np.ndarray:
             "a layer of its own."
         )
     return np.array(parts[0].coords)
+
+
+def _snapped(pieces: list[np.ndarray], gap: float) -> list[np.ndarray]:
+    """The pieces, with ends that lie within `gap` of each other moved onto the first of them."""
+    from scipy.spatial import KDTree
+
+    ends, index = np.unique(np.concatenate([piece[[0, -1]] for piece in pieces]), axis=0, return_inverse=True)
+    first, tree = np.full(len(ends), -1), KDTree(ends)
+    for row, end in enumerate(ends):
+        if first[row] < 0:
+            first[tree.query_ball_point(end, gap)] = row
+    moved = ends[first][index.ravel()].reshape(-1, 2, 2)
+    return [np.vstack([start, piece[1:-1], end]) for piece, (start, end) in zip(pieces, moved, strict=True)]
