@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import slopejax as sj
+from slopejax.model.load_cases import worst_case
 
 GROUND = [[0, 10], [20, 10], [40, 0], [60, 0]]
 CIRCLE = sj.Analysis(circle=sj.Circle((30, 22), 24))
@@ -130,3 +131,46 @@ def test_bad_input_is_refused():
             sj.eurocode_check(clay(), result=SAFE, **options)
     with pytest.raises(sj.InputError, match="'su'"):
         sj.PartialFactors(su=0)
+
+
+def overdesign(su, loads, **options):
+    ground = [sj.Layer("clay", top=[[0, 10], [20, 10], [40, 0], [70, 0]])]
+    section = sj.Section({"clay": sj.Material(20, su=su)}, ground, base=-15, loads=loads)
+    result = sj.form(sj.Problem(margin, {"r": sj.Normal(6, 1)}), check=False)
+    model = sj.Model(section, sj.Analysis(circle=sj.Circle((31, 18), 26)))
+    return sj.eurocode_check(model, result=result, **options).overdesign
+
+
+def margin(x):
+    return x["r"] - 1
+
+
+def test_favourable_loads_are_left_out_or_take_the_factor_1():
+    loads = [sj.Load([8, 18], 30), sj.Load([41, 45], 40), sj.Load([45, 49], 40)]
+    assert overdesign(52.5, loads) == pytest.approx(0.979, abs=1e-3)
+    berm = [sj.Load([41, 49], 80)]
+    assert overdesign(43.0, berm, factors="DA1", permanent_loads=[0]) == pytest.approx(1.117, abs=1e-3)
+    # On the effect of the actions, DA2 is the first combination of DA1 with a factor on the resistance.
+    assert overdesign(43.0, berm, factors="DA2", permanent_loads=[0]) == pytest.approx(1.117 / 1.1, abs=1e-3)
+    scattered = [sj.Load([41, 49], sj.Normal(80 + 16.449, 10))]
+    assert overdesign(43.0, scattered, factors="DA1", permanent_loads=[0]) == pytest.approx(1.117, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_worst_load_case_is_that_of_all_subsets(seed):
+    random = np.random.default_rng(seed)
+    x, pressure, calls = random.uniform(0, 100, 9), random.uniform(5, 50, 9), []
+    centres, radii, ways = (
+        random.uniform(10, 90, (6, 1)),
+        random.uniform(10, 40, (6, 1)),
+        random.choice([-1, 1], (6, 1)),
+    )
+    moments = pressure * ways * (x - centres) * (abs(x - centres) < radii) / radii
+
+    def fs(favourable):
+        calls.append(favourable)
+        return np.min(500 / (400 + moments[:, sorted({*range(9)} - favourable)].sum(axis=1)))
+
+    found = worst_case([sj.Load([one, one + 1], 1) for one in x], fs)
+    assert len(calls) < 50
+    assert fs(found) == pytest.approx(min(fs({i for i in range(9) if bits >> i & 1}) for bits in range(512)))

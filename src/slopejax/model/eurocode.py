@@ -4,12 +4,14 @@ import dataclasses
 import numbers
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from slopejax.errors import AnalysisError, InputError, unknown
+from slopejax.model.load_cases import worst_case
 from slopejax.model.model import Model
 from slopejax.model.partial_factors import PartialFactors, combinations, factored
 from slopejax.probability.distributions import Distribution
@@ -153,16 +155,8 @@ def eurocode_check(
     section = model.section_at(values)
     if outside := set(permanent_loads) - set(range(len(section.loads))):
         raise InputError(f"permanent_loads names {outside}, but the model has {len(section.loads)} load(s).")
-    variable = tuple(i for i in range(len(section.loads)) if i not in permanent_loads)
-    model_factor = values.get("model_factor", model.analysis.model_factor or 1.0)
-    analysis = dataclasses.replace(model.analysis, model_factor=None)
-    trials = []
-    for one in sets:
-        for absent in dict.fromkeys([(), *((i,) for i in variable), variable]):
-            designed = factored(section, one, permanent_loads, absent)
-            solution = Model(designed, analysis).solve()
-            trials.append((solution.fs * model_factor / one.resistance, one, designed, solution))
-    overdesign, governing, designed, solution = min(trials, key=lambda t: (t[3].converged, t[0]))
+    trials = [_worst_trial(model, values, characteristic or {}, one, permanent_loads) for one in sets]
+    overdesign, governing, values, designed, solution = min(trials, key=lambda trial: trial.rank)
 
     result = estimate(None, model.problem(), seed, {}) if result is None else result
     meets = _meets(result, target)
@@ -190,6 +184,45 @@ def eurocode_check(
         meets_target=meets,
         warnings=tuple(dict.fromkeys([*notes, *solution.warnings, *result.warnings])),
     )
+
+
+class _Trial(NamedTuple):
+    """One combination of factors and loads."""
+
+    overdesign: float
+    factors: PartialFactors
+    characteristic: dict[str, float]
+    section: Section
+    solution: Solution
+
+    @property
+    def rank(self) -> float:
+        """The lowest governs, and so does one that did not converge."""
+        return self.overdesign if self.solution.converged else 0.0
+
+
+def _worst_trial(
+    model: Model,
+    values: dict[str, float],
+    given: Collection[str],
+    factors: PartialFactors,
+    permanent_loads: Collection[int],
+) -> _Trial:
+    """The worst load case under `factors`. A random load is low where favourable, and otherwise high."""
+    model_factor = values.get("model_factor", model.analysis.model_factor or 1.0)
+    analysis = dataclasses.replace(model.analysis, model_factor=None)
+
+    @cache
+    def trial(favourable: frozenset[int]) -> _Trial:
+        own = dict(values)
+        for index in range(len(model.section.loads)):
+            if (name := f"loads.{index}.pressure") in values and name not in given:
+                own[name] = float(model.variables[name].quantile(0.05 if index in favourable else 0.95))
+        designed = factored(model.section_at(own), factors, permanent_loads, favourable)
+        solution = Model(designed, analysis).solve()
+        return _Trial(solution.fs * model_factor / factors.resistance, factors, own, designed, solution)
+
+    return trial(worst_case(model.section.loads, lambda favourable: trial(favourable).rank))
 
 
 def implied_partial_factors(

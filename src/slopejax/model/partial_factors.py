@@ -21,7 +21,9 @@ class PartialFactors:
 
     Attributes:
         cohesion, friction, su: Divide c', tan φ' and every undrained strength.
-        permanent: Multiplies the weight of soil and water, as one source, and permanent loads.
+        permanent: Multiplies the weight of soil and water, as one source, and a permanent load where it is
+            unfavourable.
+        favourable: Multiplies a permanent load where it is favourable.
         variable: Multiplies a variable load where it is unfavourable. Elsewhere that load is left out.
         resistance: Divides the factor of safety.
     """
@@ -30,6 +32,7 @@ class PartialFactors:
     friction: float = 1.25
     su: float = 1.4
     permanent: float = 1.0
+    favourable: float = 1.0
     variable: float = 1.3
     resistance: float = 1.0
 
@@ -43,7 +46,7 @@ _UNFACTORED = {"cohesion": 1.0, "friction": 1.0, "su": 1.0}
 _APPROACHES = {
     "MFA": (PartialFactors(),),
     "DA1": (PartialFactors(**_UNFACTORED, permanent=1.35, variable=1.5), PartialFactors()),
-    "DA2": (PartialFactors(**_UNFACTORED, variable=1.5 / 1.35, resistance=1.35 * 1.1),),
+    "DA2": (PartialFactors(**_UNFACTORED, favourable=1 / 1.35, variable=1.5 / 1.35, resistance=1.35 * 1.1),),
     "DA3": (PartialFactors(),),
 }
 
@@ -60,11 +63,11 @@ def combinations(factors: str | PartialFactors) -> tuple[PartialFactors, ...]:
 def factored(
     section: Section, factors: PartialFactors, permanent_loads: Collection[int], absent: Collection[int]
 ) -> Section:
-    """`section` at its design values, without the variable loads whose indices are `absent`."""
+    """`section` at its design values. The loads whose indices are `absent` are favourable."""
     loads = []
     for i, load in enumerate(section.loads):
-        factor = factors.permanent if i in permanent_loads else 0.0 if i in absent else factors.variable
-        loads.append(_scaled(load, factor, "pressure"))
+        pair = (factors.permanent, factors.favourable) if i in permanent_loads else (factors.variable, 0.0)
+        loads.append(_scaled(load, pair[i in absent], "pressure"))
     materials = {name: _material(soil, factors) for name, soil in section.materials.items()}
     water = _scaled(section.water, factors.permanent, "unit_weight")
     return changed(section, materials=materials, water=water, loads=tuple(loads))
