@@ -8,7 +8,7 @@ import numpy as np
 from numpy.linalg import norm
 from scipy.special import ndtri
 
-from slopejax.reliability.design_points import Survey, widened
+from slopejax.reliability.design_points import Survey, find_design_points, widened
 from slopejax.reliability.estimate import Estimate
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.goal import Goal, is_costly, largest_batch
@@ -19,6 +19,7 @@ from slopejax.reliability.result import FailingSamples
 
 _MOST_PILOTS = 16
 _ENOUGH_FAILURES = 20  # Effective ones, from which a variance can be believed.
+_SEVERAL = 3  # Failure modes, among which sampling alone is likely to overlook another.
 _MARGIN = 1.35  # On the size of the last loop, so that it seldom needs topping up.
 
 
@@ -42,7 +43,8 @@ class MixtureSampler:
         self.density = Mixture.centred(self.dimension, 1.0)
         if len(points):
             self.density = self._defended(Mixture.around(self.anchors), norm(self.anchors, axis=1).min())
-        self.widest = 1.0
+        self.widest, self.searched = 1.0, survey.starts > 0
+        self.shortfall = survey.shortfall if survey.cut_short and modes else None
         for scouted in survey.scouted:
             self.pool.add(*scouted)
 
@@ -69,6 +71,9 @@ class MixtureSampler:
         loops, size = self.loops, self._pilot_size(goal)
         for attempt in range(3):
             variance = self._adapt(goal, size)
+            if not self.searched and len(centres := _separate_centres(self.density)) >= _SEVERAL:
+                self._search(centres, goal)
+                variance = self._adapt(goal, size)
             if not np.isfinite(variance) or self._left(goal) < min(size, loops.samples):
                 break
             loops.begin(self.density)
@@ -85,7 +90,24 @@ class MixtureSampler:
                 f"The estimate rests on about {loops.effective_failures:.0f} effective failures, too few to "
                 "trust its interval. Allow more samples, or compare with subset simulation."
             )
+        if self.shortfall:
+            estimate.doubt(self.shortfall)
         return estimate
+
+    def _search(self, centres: np.ndarray, goal: Goal) -> None:
+        """Look for every design point after all, by differences, from the `centres` of the failures seen."""
+        seed = int(self.loops.random.integers(2**31))
+        survey = find_design_points(self.evaluator, seed=seed, starts=centres, budget=self._left(goal) / 3)
+        points = np.array([mode.u for mode in survey.modes if mode.converged and not survey.median_fails])
+        self.searched = True
+        if survey.cut_short or len(points) < _SEVERAL < len(centres):
+            self.shortfall = (
+                "Failure has several modes, and a search could not tell that these are all, so Pf may be too "
+                "low. Use subset simulation or Monte Carlo."
+            )
+        if len(points):
+            self.anchors = points
+            self.density = Mixture.blend((0.3, self.density), (0.7, Mixture.around(points)))
 
     def _left(self, goal: Goal) -> int:
         return goal.budget - self.evaluator.evaluations
@@ -203,6 +225,15 @@ class _Pool:
         log_weights = self.log_weights[failed]
         second_moment = np.logaddexp.reduce(log_weights - density.log_ratio(self.u[failed]))
         return float(np.expm1(min(second_moment - 2 * np.logaddexp.reduce(log_weights), 50)))
+
+
+def _separate_centres(density: Mixture) -> np.ndarray:
+    """The centres of `density` that lie in the tail, and more than 60 degrees from each other."""
+    centres: list[np.ndarray] = []
+    for mean in (part.mean for part in density.gaussians if norm(part.mean) > 2):
+        if all(mean @ other < 0.5 * norm(mean) * norm(other) for other in centres):
+            centres.append(mean)
+    return np.array(centres)
 
 
 def _directions(u: np.ndarray) -> np.ndarray:

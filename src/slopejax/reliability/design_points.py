@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 from numpy.linalg import norm
@@ -15,7 +16,12 @@ from slopejax.reliability.local_search import Nearest, Tangent, descend
 from slopejax.reliability.mixture import Mixture
 from slopejax.reliability.stream import generator
 
-_MOST_MODES = 48
+# From `_MANY` modes on, the search goes on until it finds no more. Beyond `_USUAL` it does so only while the
+# new ones point in new directions: at a cosine under `_DISTINCT` to all others.
+_MANY, _USUAL, _DISTINCT = 6, 48, 0.7
+# The most modes, and the most numbers in their design points.
+_MOST_MODES, _MOST_NUMBERS = 1024, 2**20
+_UNCHANGED = np.log(2e-3)  # Of the probability of all modes: what a round may add and be the last.
 _SAME_POINT = 0.1  # Of the distance from the origin: an angle of 6 degrees.
 _APART = 0.9  # The cosine of 25 degrees, the least angle between two starts.
 _NEGLIGIBLE = np.log(1e-6)  # Of the probability of the first mode.
@@ -58,12 +64,24 @@ class Survey:
         median_fails: Whether g <= 0 at the origin. The modes then bound the safe region.
         starts: How many local searches ran.
         scouted: The density, points and g of each widened sample that looked for distant modes.
+        more_like_these: Whether the search ended among further modes that lie near known ones.
+        cut_short: Whether it ended at a limit, while there may be modes in other directions.
     """
 
     modes: list[Mode] = field(default_factory=list)
     median_fails: bool = False
     starts: int = 0
     scouted: list[tuple[Mixture, np.ndarray, np.ndarray]] = field(default_factory=list)
+    more_like_these: bool = False
+    cut_short: bool = False
+
+    @property
+    def shortfall(self) -> str:
+        """The warning for a search that has not found every mode."""
+        return (
+            f"The search stopped at {len(self.modes)} design points and there may be more, so Pf may be too "
+            "low. Use subset simulation or Monte Carlo."
+        )
 
 
 def find_design_points(
@@ -96,8 +114,10 @@ def find_design_points(
     for _ in range(1 if is_costly(problem) else 4):  # Where there are new modes, there may be more.
         found = len(search.survey.modes)
         search.scout(int(min(scouts, search.left / 2)))
-        if not found < len(search.survey.modes) < _MOST_MODES:
+        if not found < len(search.survey.modes) < _USUAL:
             break
+    if len(search.survey.modes) >= _MANY:
+        search.exhaust(scouts if is_costly(problem) else max(scouts, 256))
     return search.finish()
 
 
@@ -154,7 +174,8 @@ class _MultiStart:
                     if end.value is not None:
                         self._add(end.value)
                         crossed.pop(index, None)
-            for index in [index for index, u in wanted.items() if self._is_known(u)]:
+            known = self._are_known(np.reshape(list(wanted.values()), (-1, self.dimension)))
+            for index in list(compress(wanted, known)):
                 del wanted[index]
                 crossed.pop(index, None)
         self.crossings += crossed.values()
@@ -183,15 +204,45 @@ class _MultiStart:
                 chosen += _spread_out(hopeful[~self._explains(hopeful, 0.5)], max(2, width // 2))
             if chosen:
                 self.run(np.array(chosen))
-            if len(self.survey.modes) <= found or len(self.survey.modes) >= _MOST_MODES:
+            if len(self.survey.modes) <= found or len(self.survey.modes) >= _USUAL:
                 break
+
+    def exhaust(self, count: int) -> None:
+        """Look behind the known modes until nothing new turns up.
+
+        Among many modes nearly every wide sample lies beyond some known plane, which hides what else it
+        fails by. So each is first pulled back to the near side of them all.
+        """
+        survey = self.survey
+        most = _USUAL if self.costly else int(np.clip(_MOST_NUMBERS / self.dimension, _USUAL, _MOST_MODES))
+        while len(survey.modes) <= most and self.left >= count + 8 * self.gradient_cost:
+            known, (directions, distances) = {id(mode) for mode in survey.modes}, self._planes()
+            u = widened(self.dimension, distances.min()).draw(self.random, count)
+            for direction, distance in [*zip(directions, distances, strict=True)] * 2:
+                u -= np.maximum(u @ direction - distance / 2, 0)[:, None] * direction
+            waiting = u[self._beyond(self.evaluator.g(u))]
+            chosen = _spread_out(
+                waiting[np.argsort(norm(waiting, axis=1))], 4 if self.costly else 16 + len(known)
+            )
+            if chosen:
+                self.run(np.array(chosen))
+            new = [mode for mode in survey.modes if id(mode) not in known]
+            added = np.logaddexp.reduce([-np.inf, *(log_ndtr(-abs(mode.beta)) for mode in new)])
+            if added - np.logaddexp.reduce(log_ndtr(-distances)) < _UNCHANGED:
+                survey.cut_short = bool(chosen) and self.left < len(chosen) * self.gradient_cost
+                return
+            similar = all((directions @ (self.side * mode.direction)).max() > _DISTINCT for mode in new)
+            if similar and len(survey.modes) >= _USUAL:
+                survey.more_like_these = True
+                return
+        survey.cut_short = True
 
     def finish(self) -> Survey:
         """Add the crossings that no mode explains, and drop the modes that do not matter."""
         for u in sorted(self.crossings, key=norm)[: 2 if self.costly else 8]:
             if not self._explains(u[None])[0] and norm(u) > 0 and self.left >= 8:
                 self._add_crossing(u)
-        modes = sorted(self.survey.modes, key=lambda mode: abs(mode.beta))[:_MOST_MODES]
+        modes = sorted(self.survey.modes, key=lambda mode: abs(mode.beta))
         tails = [log_ndtr(-abs(mode.beta)) for mode in modes]
         self.survey.modes = [
             mode
@@ -206,28 +257,33 @@ class _MultiStart:
 
     def _explains(self, u: np.ndarray, reach: float = 0.98) -> np.ndarray:
         """Whether each point lies beyond the plane of a mode, or beyond `reach` times its distance."""
-        explained = np.zeros(len(u), dtype=bool)
-        for mode in self.survey.modes:
-            explained |= self.side * (u @ mode.direction) >= reach * abs(mode.beta)
-        return explained
+        directions, distances = self._planes()
+        return (u @ directions.T >= reach * distances).any(axis=1)
 
     def _faces(self, u: np.ndarray) -> np.ndarray:
         """Whether each point lies within 25 degrees of a mode."""
-        directions = self.side * np.array([mode.direction for mode in self.survey.modes])
-        return (directions.reshape(-1, self.dimension) @ u.T > _APART * norm(u, axis=1)).any(axis=0)
+        return (self._planes()[0] @ u.T > _APART * norm(u, axis=1)).any(axis=0)
 
-    def _is_known(self, u: np.ndarray) -> bool:
-        return any(
-            _near(u, mode) and norm(u) >= abs(mode.beta) - self.tolerance for mode in self.survey.modes
-        )
+    def _planes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The outward direction and the distance of each mode."""
+        modes = self.survey.modes
+        directions = self.side * np.array([mode.direction for mode in modes]).reshape(-1, self.dimension)
+        return directions, np.abs([mode.beta for mode in modes])
+
+    def _are_known(self, u: np.ndarray) -> np.ndarray:
+        """Whether each point lies at a mode, and no nearer the origin."""
+        (directions, distances), lengths = self._planes(), norm(u, axis=1, keepdims=True)
+        squares = lengths**2 - 2 * (u @ directions.T) * distances + distances**2
+        near = squares <= (_SAME_POINT * np.maximum(distances, 0.1)) ** 2
+        return (near & (lengths >= distances - self.tolerance)).any(axis=1)
 
     def _add(self, nearest: Nearest) -> None:
         distance = float(norm(nearest.u))
         outward = nearest.u / distance if len(nearest.tangents) > 1 else nearest.tangents[0].direction
         mode = Mode(nearest.u, self.side * outward, self.side * distance, True, nearest.tangents)
-        twins = [other for other in self.survey.modes if _near(mode.u, other)]
-        if all(distance < abs(twin.beta) for twin in twins):
-            self.survey.modes = [other for other in self.survey.modes if not _near(mode.u, other)] + [mode]
+        twins = np.array([_near(mode.u, other) for other in self.survey.modes], dtype=bool)
+        if all(distance < abs(twin.beta) for twin in compress(self.survey.modes, twins)):
+            self.survey.modes = [*compress(self.survey.modes, ~twins), mode]
 
     def _add_crossing(self, u: np.ndarray) -> None:
         u = u * _bisect(lambda part: bool(self._beyond(self.evaluator.g(part * u[None]))[0]))

@@ -118,6 +118,8 @@ def _search_trouble(survey: Survey, shares: np.ndarray) -> list[str]:
             f"No design point was found: the median {state}, and no search reached g = 0. "
             "g may be flat, or never change sign."
         ]
+    if survey.cut_short or survey.more_like_these:
+        return [survey.shortfall]
     stalled = sum(share for mode, share in zip(survey.modes, shares, strict=True) if not mode.converged)
     if stalled > 0.05:
         return [

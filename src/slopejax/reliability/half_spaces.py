@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 _POINTS = 4096
+# The half-spaces of a union that are integrated. That takes a time in their square, so the rest are sampled.
+_INTEGRATED, _SAMPLES = 48, 512
 
 
 def intersection(directions: np.ndarray, distances: np.ndarray) -> float:
@@ -30,9 +32,16 @@ def intersection(directions: np.ndarray, distances: np.ndarray) -> float:
 def union(directions: np.ndarray, distances: np.ndarray) -> np.ndarray:
     """What each half-space adds to the union of those before it. The sum is the series system's Pf."""
     added = []
-    for i in range(len(distances)):
+    for i in range(min(len(distances), _INTEGRATED)):
         side = np.append(-np.ones(i), 1.0)
         added.append(intersection(side[:, None] * directions[: i + 1], side * distances[: i + 1]))
+    if len(distances) > _INTEGRATED:
+        random, cosines = np.random.default_rng(0), directions @ directions.T
+        along = random.standard_normal((_SAMPLES, directions.shape[1])) @ directions.T
+        for i, tail in list(enumerate(ndtr(-distances)))[_INTEGRATED:]:
+            beyond = -ndtri(np.maximum(tail * (np.arange(_SAMPLES) + 0.5) / _SAMPLES, 1e-300))
+            moved = along[:, :i] + np.outer(beyond - along[:, i], cosines[i, :i])
+            added.append(tail * (moved < distances[:i]).all(axis=1).mean())
     return np.array(added)
 
 
