@@ -1,5 +1,6 @@
 import json
 import re
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -34,6 +35,7 @@ def test_the_install_cell_installs_only_a_named_source_and_only_when_needed(path
     assert commands == []
     exec(source.replace('SOURCE = ""', 'SOURCE = "uploaded.whl"'), {})
     assert re.fullmatch(r"slopejax(\[cuda\])? @ file://.*/uploaded\.whl", commands[0][-1])
+    assert {f"{name}=={version(name)}" for name in ("numpy", "jax")} <= set(commands[0])
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -63,6 +65,15 @@ def is_traced(tree: Any) -> bool:
 def is_staged(tree: Any) -> bool:
     """Whether a computation on `tree` would be traced. Under `jit`, that holds for constants too."""
     return is_traced((tree, jax.device_put(0.0)))
+
+
+def unless_nan(tree: Any, value: Any) -> Any:
+    """`value`, or NaN with a NaN gradient if any number in `tree` is NaN, even one that it ignores."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    if not is_traced(leaves):
+        return value * np.nan if any(np.isnan(leaf).any() for leaf in leaves) else value
+    total = sum(abs(leaf).sum() if jnp.ndim(leaf) else abs(leaf) for leaf in jax.lax.stop_gradient(leaves))
+    return value * jnp.where(jnp.isnan(total), jnp.nan, 1)
 
 
 def stored(values: T, always: Any) -> T:

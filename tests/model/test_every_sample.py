@@ -6,6 +6,7 @@ import pytest
 from hard_sections import PAIRS, hard_site
 
 import slopejax as sj
+from slopejax._precision import is_x64, x64
 
 pytestmark = pytest.mark.slow
 
@@ -17,6 +18,9 @@ def failures(section, samples, **options):
     fast, full = (sj.monte_carlo(sj.Model(section, one).problem(), samples=samples) for one in analyses)
     print("Failures:", fast.failures, full.failures, fast.details["search"])
     jax.clear_caches()
+    if not is_x64() and any("Turn x64 on" in text for text in fast.warnings):
+        with x64():
+            return failures(section, samples, **options)
     assert full.failures >= 100
     return fast.failures, full.failures
 

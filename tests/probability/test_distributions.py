@@ -47,8 +47,8 @@ def test_quantiles_match_scipy_to_eight_sigma(name):
     distribution, peer = CASES[name]
     expected = np.where(U < 0, peer.ppf(special.ndtr(U)), peer.isf(special.ndtr(-U)))
     np.testing.assert_allclose(distribution.from_normal(U), expected, rtol=1e-8)
-    for x64, rtol in ((False, 3e-5), (True, 1e-7)):
-        with jax.enable_x64(x64):
+    for double, rtol in ((False, 3e-5), (True, 1e-7)):
+        with x64(double):
             np.testing.assert_allclose(from_normal(distribution, U), expected, rtol=rtol)
 
 
@@ -119,7 +119,7 @@ def test_no_spread_is_a_constant():
         (lambda: sj.Normal("1", 1), "'mean'.*one number"),
         (lambda: sj.Normal(float("nan"), 1), "finite"),
         (lambda: sj.Normal(0, 1, lower=2, upper=1), "below 'upper'"),
-        (lambda: sj.Normal(0, 1, lower=20), "no probability"),
+        (lambda: sj.Normal(0, 1, lower=40), "no probability"),
         (lambda: sj.LogNormal(-1, 1), "above 0"),
         (lambda: sj.LogNormal(1, 1, upper=-1), "no probability"),
         (lambda: sj.Uniform(lower=1), "both"),

@@ -131,3 +131,21 @@ def test_what_it_cannot_do_is_refused():
         sj.reliability_index(sj.Problem(ratio, {"r": 2.0, "s": 1.0}))
     with pytest.raises(sj.InputError, match="starts"):
         sj.reliability_index(lognormal_pair([70, 20]), starts=[[1, 2, 3]])
+
+
+@pytest.mark.parametrize(("bend", "count"), [(0.5, 2), (-0.03, 10), (0.01, 50)])
+def test_a_curved_boundary_gives_a_warning_or_under_jit_nan(standard_problem, bend, count):
+    problem = standard_problem(lambda u: 3 - u[0] + bend * jnp.sum(u[1:] ** 2), count)
+    squares = stats.chi2(count - 1).ppf((np.arange(20_000) + 0.5) / 20_000)
+    true = stats.norm.isf(stats.norm.sf(3 + bend * squares).mean())
+    with pytest.warns(UserWarning, match="sampling gives about") as caught:
+        assert sj.reliability_index(problem) == pytest.approx(3, abs=0.01)
+    assert float(str(caught[0].message).split("about ")[1][:3]) == pytest.approx(true, abs=0.1)
+    if count == 2:
+        assert np.isnan(jax.jit(sj.reliability_index)(problem))
+
+
+@pytest.mark.filterwarnings("error")
+def test_planes_of_very_different_steepness_are_not_taken_for_a_curve(hidden_mode):
+    problem, pf = hidden_mode
+    assert sj.reliability_index(problem) == pytest.approx(stats.norm.isf(pf), abs=0.01)

@@ -35,7 +35,8 @@ def test_correlated_lognormals_match_the_closed_form(correlated_lognormals):
 def test_beta_is_negative_when_the_median_fails_and_idle_variables_have_no_influence():
     variables = {"r": sj.Normal(2, 3), "s": sj.Normal(7, 4), "unused": sj.Normal(1, 1), "factor": 1.0}
     result = sj.form(sj.Problem(lambda x: x["r"] - x["factor"] * x["s"], variables))
-    assert result.beta == pytest.approx(-1, abs=1e-4) and not result.warnings
+    assert result.beta == pytest.approx(-1, abs=1e-4)
+    assert ["does not use unused" in text for text in result.warnings] == [True]
     assert result.design_points[0].beta == pytest.approx(-1, abs=1e-4)
     assert result.design_points[0].influence == pytest.approx(
         {"r": 0.36, "s": 0.64, "unused": 0, "factor": 0}

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -84,3 +85,28 @@ def test_class_limits_take_the_worse_class():
 def test_bad_input_is_refused_by_name(change, message):
     with pytest.raises(sj.InputError, match=message):
         infinite_slope(**(MARSDEN | change))
+
+
+SOIL = {"depth": 2, "unit_weight": 18, "cohesion": 5, "friction_angle": 30}
+
+
+def test_cells_without_data_stay_so():
+    known = sj.infinite_slope(angle=10, **SOIL)
+    np.testing.assert_equal(sj.infinite_slope(angle=np.array([10, np.nan]), **SOIL), [known, np.nan])
+    depth = np.ma.masked_equal([[2], [-1]], -1)
+    fs = sj.infinite_slope(angle=np.ma.masked_equal([10, -9999.0], -9999), **SOIL | {"depth": depth})
+    assert fs.tolist() == [[known, None], [None, None]]
+    assert sj.susceptibility(fs).tolist() == [["stable", "unknown"], ["unknown", "unknown"]]
+
+
+def test_clipping_is_reported():
+    with pytest.warns(UserWarning, match="angle lies outside"):
+        sj.infinite_slope(angle=jnp.array([10, -9999.0]), **SOIL)
+
+    @jax.jit
+    def g(x):
+        return sj.infinite_slope(angle=35, **SOIL | x) - 1
+
+    (warning,) = sj.monte_carlo(sj.Problem(g, {"cohesion": sj.Normal(5, 5)})).warnings
+    assert "cohesion lies outside" in warning and "16% of all samples" in warning
+    assert not sj.monte_carlo(sj.Problem(g, {"cohesion": sj.LogNormal(5, 5)})).warnings

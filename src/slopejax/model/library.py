@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from slopejax._pytree import changed, pytree, static
+from slopejax._pytree import changed, pytree, static, unless_nan
 from slopejax.model.audit import audit
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, features_of
 from slopejax.model.slope import Slope, filled, stacked
@@ -100,13 +100,14 @@ class Library(Slope):
             chosen, _, each = lax.stop_gradient(self)._solved(lax.stop_gradient(x))
             critical = self.surfaces.take(chosen[jnp.argmin(each), None])
             fs = jnp.min(each) + _change(self.solver, section, critical)
-        return fs * self.model_factor(x) - 1
+        return unless_nan(x, fs * self.model_factor(x) - 1)
 
     def sign(self, x: Values) -> Array:
         if self.linear or not self.never_too_low:
             return self(x)
         surfaces = self.surfaces.take(self._shortlist(x)[0])
-        return self.solver.least_margin(filled(self.section, x), surfaces, 1 / self.model_factor(x))
+        margin = self.solver.least_margin(filled(self.section, x), surfaces, 1 / self.model_factor(x))
+        return unless_nan(x, margin)
 
     @property
     def never_too_low(self) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 from slopejax._pytree import is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.model.analysis import Analysis
+from slopejax.model.no_effect import unused_input
 from slopejax.model.plausibility import unit_slips
 from slopejax.model.slope import Notes, Slope, filled
 from slopejax.model.variables import (
@@ -80,20 +81,7 @@ class Model:
     def _notes(self) -> Iterable[str]:
         for name, variable in self.variables.items():
             yield from (f"{name}: {text}" for text in getattr(variable, "warnings", ()))
-        stages: tuple[Any, ...] = (self.section, *self.section.history)
-        used = {layer.material for stage in stages for layer in stage.layers or ()}
-        for name, material in self.section.materials.items():
-            keys = [
-                key
-                for key in ("youngs_modulus", "poisson_ratio", "dilation_angle")
-                if getattr(material, key) is not None
-            ]
-            if name not in used:
-                yield f"materials.{name} is in no layer, so it has no effect."
-            elif keys and self.analysis.method != "ssr":
-                yield f"materials.{name}: only ssr uses {' and '.join(keys)}. It has no effect here."
-            if material.saturated_unit_weight is not None and self.section.water.phreatic is None:
-                yield f"materials.{name}.saturated_unit_weight has no effect without water.phreatic."
+        yield from unused_input(self.section, self.analysis.method)
 
     def __repr__(self) -> str:
         return f"Model({self.title!r}, method={self.analysis.method!r}, variables={list(self.variables)})"
@@ -116,7 +104,10 @@ class Model:
 
         The model factor is not part of FS.
         """
-        solution = self._slope.solve(self._known(values))
+        for name, value in self._known(values).items():
+            if not is_traced(value) and np.isnan(value).any():
+                raise InputError(f"{name} is NaN, so the section has no solution. Give a number.")
+        solution = self._slope.solve(values or {})
         return dataclasses.replace(solution, warnings=(*self.warnings, *solution.warnings))
 
     def fs(self, values: Mapping[str, Any] | None = None) -> Array:

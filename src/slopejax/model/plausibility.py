@@ -54,10 +54,11 @@ def _odd_value(key: str, mean: float, water: float) -> str | None:
                 f"{stated}, or {mean / water:.0f} times that of water. Give kN/m³, or give water.unit_weight "
                 "in the model's own units (62.4 for lb/ft³)."
             )
-        if 0.1 * water <= mean < 0.3 * water or (water > 2 * WATER and 0 < mean < 0.35 * water):
+        # Next to nothing is how a weightless soil is given.
+        if 5e-4 * water < mean < (0.35 if water > 2 * WATER else 0.3) * water:
             return (
                 f"{stated}, far lighter than water ({water:g}). Unless it is a lightweight fill, give it in "
-                "the same unit as water.unit_weight: kN/m³ by default, not t/m³."
+                "the same unit as water.unit_weight: kN/m³ by default, not t/m³ or kip/ft³."
             )
     if name == "youngs_modulus" and mean < 30 * water:
         return f"{stated}, which looks like MPa. Give kPa."

@@ -10,7 +10,16 @@ from jax import Array
 
 from slopejax._pytree import changed, is_traced, pytree, static
 from slopejax.errors import AnalysisError
-from slopejax.model.variables import FACTOR, in_range, is_field, is_part, name_of, out_of_range
+from slopejax.model.variables import (
+    FACTOR,
+    all_linear,
+    directions,
+    in_range,
+    is_field,
+    is_part,
+    name_of,
+    out_of_range,
+)
 from slopejax.reliability.evaluation import Evaluator, batch_kernel, float_type, on_all_cores
 from slopejax.reliability.limit_state import LimitState, Review, Values
 from slopejax.reliability.problem import Problem
@@ -188,6 +197,9 @@ class Slope(LimitState):
         numbers = np.abs(numbers[np.isfinite(numbers)])
         return [float(np.sum(numbers**power)) for power in (0.5, 1, 2)]
 
+    def structure(self, variables: Mapping[str, Any]) -> tuple[Mapping[str, int], bool]:
+        return directions(self.section, variables), all_linear(variables)
+
     def prepared(self, problem: Problem) -> LimitState:
         if not (self.screening and isinstance(self.solver, Equilibrium) and problem.dimension) or is_traced(
             problem
@@ -210,6 +222,8 @@ class Slope(LimitState):
                     f"{name} lies outside its physical range with probability {share:.2g}, and is then taken "
                     f"as {end:g}. To avoid this, truncate it with lower or upper."
                 )
+            if is_field(variable) and variable.size:
+                warnings += [f"{name}: {text}" for text in variable.cell_warnings]
         checked = self.audit(problem, points, pf)
         return Review(
             (*warnings, *checked.warnings),

@@ -144,7 +144,8 @@ def directions(section: Section, variables: Mapping[str, Any]) -> dict[str, int]
     plain = plain and section.water.phreatic is None and not section.soils[0].has_memory
     for name in variables:
         owner, _, key = name.rpartition(".")
-        cohesion = numbers.get(f"{owner}.cohesion", 0.0)
+        cohesion = variables.get(f"{owner}.cohesion", numbers.get(f"{owner}.cohesion", 0.0))
+        cohesion = getattr(cohesion, "value", cohesion)
         # With a dilatancy, a higher friction angle lowers the cohesion that is used.
         mixed = f"{owner}.dilatancy" in numbers and not (isinstance(cohesion, float) and cohesion == 0)
         if key in _RISING or (key == "friction_angle" and not mixed):

@@ -8,13 +8,15 @@ import numpy as np
 
 from slopejax._pytree import assign, changed, is_traced
 from slopejax.errors import InputError, unknown
-from slopejax.probability.tails import BEYOND, normal_score, positive
+from slopejax.probability.tails import BEYOND, normal_score, positive, score_of_log_tail
 from slopejax.probability.variable import Variable, backend
 
 # The trapezoidal rule converges geometrically on smooth functions of a standard normal.
 NODES = np.linspace(-10.0, 10.0, 401)
 WEIGHTS = np.exp(-(NODES**2) / 2) / np.exp(-(NODES**2) / 2).sum()
 _LEAVES = ("mean", "std", "lower", "upper")
+# A truncation that keeps less probability than this is worked out in logarithms, which float32 can hold.
+_REMOTE = 1e-12
 
 
 class Distribution(Variable):
@@ -31,21 +33,25 @@ class Distribution(Variable):
     upper: Any
     given_cov: bool
     constant: bool
+    # 1 or -1 if the truncation lies far up or down in the tail, and otherwise 0.
+    _remote: int = 0
 
     parameters: ClassVar[tuple[str, ...]] = ("mean", "std", "cov", "lower", "upper")
     _positive: ClassVar[bool] = False
     _bounds_truncate: ClassVar[bool] = True
+    # The least probability that a truncation may keep.
+    _least_kept: ClassVar[float] = 1e-25
 
     def __init_subclass__(cls) -> None:
         # Not a dataclass like our other pytrees, because each family's arguments differ from its fields.
-        def flatten(node: Distribution) -> tuple[list[Any], tuple[bool, bool]]:
+        def flatten(node: Distribution) -> tuple[list[Any], tuple[bool, bool, int]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in _LEAVES]
-            return children, (node.given_cov, node.constant)
+            return children, (node.given_cov, node.constant, node._remote)
 
-        def unflatten(structure: tuple[bool, bool], children: Any) -> Distribution:
+        def unflatten(structure: tuple[bool, bool, int], children: Any) -> Distribution:
             node = object.__new__(cls)
             vars(node).update(zip(_LEAVES, children, strict=True))
-            assign(node, given_cov=structure[0], constant=structure[1])
+            assign(node, given_cov=structure[0], constant=structure[1], _remote=structure[2])
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -88,11 +94,28 @@ class Distribution(Variable):
         u = xp.asarray(u) * 1.0
         if self.constant:
             return self.mean + xp.zeros_like(u)
-        if not self.truncated:
-            return self._from_normal(u)
-        below, kept, above = self._masses()
-        score = normal_score(below + kept * special.ndtr(u), above + kept * special.ndtr(-u))
-        return xp.clip(self._from_normal(score), self.lower, self.upper)
+        x = self._from_normal(self._untruncated(u))
+        # Rounding must not put samples on an end of the range: g = 0 there would count them as failures.
+        low = 0.0 if self.lower is None and self._positive else self.lower
+        if low is not None:
+            x = xp.where(x <= low, low + _last_place(low, x), x)
+        if self.upper is not None:
+            x = xp.where(x >= self.upper, self.upper - _last_place(self.upper, x), x)
+        return x[()] if xp is np else x
+
+    def rounding(self, u: np.ndarray, epsilon: float) -> np.ndarray:
+        """How far rounding to the relative precision `epsilon` may move each of the standard normals `u`."""
+        score, step = self._untruncated(u), 0.25
+        size = np.abs(self.from_normal(u))
+        if self.truncated:
+            size += (
+                (1 + np.abs(score))
+                * np.abs(self._from_normal(score + 1e-3) - self._from_normal(score))
+                / 1e-3
+            )
+        slope = (self.from_normal(u + step) - self.from_normal(u - step)) / (2 * step)
+        with np.errstate(over="ignore"):
+            return epsilon * size / np.maximum(slope, 1e-300)
 
     def to_normal(self, x: Any) -> Any:
         """The inverse of `from_normal`. Outside the support it is far out in the tail, but finite."""
@@ -156,6 +179,27 @@ class Distribution(Variable):
         """`to_normal` before truncation."""
         raise NotImplementedError
 
+    def _untruncated(self, u: Any) -> Any:
+        """The standard normal of the distribution before truncation, for that `u` after it."""
+        if not self.truncated:
+            return u
+        xp, special = backend(self, u)
+        if self._remote:
+            side, (near, ratio) = self._remote, self._far_tail()
+            share = special.ndtr(-side * u) + ratio * special.ndtr(side * u)
+            return side * score_of_log_tail(near + xp.log(positive(share)))
+        below, kept, above = self._masses()
+        return normal_score(below + kept * special.ndtr(u), above + kept * special.ndtr(-u))
+
+    def _far_tail(self) -> tuple[Any, Any]:
+        """For a remote truncation: ln of the tail beyond its nearer bound, and the other's share of that."""
+        xp, special = backend(self)
+        ends = (self.lower, self.upper)[:: self._remote]
+        near, far = (
+            None if x is None else special.log_ndtr(-self._remote * self._to_normal(x)) for x in ends
+        )
+        return near, 0.0 if far is None else xp.exp(far - near)
+
     def _masses(self) -> tuple[Any, Any, Any]:
         """The probabilities below, between and above the truncation bounds."""
         xp, special = backend(self)
@@ -170,6 +214,12 @@ class Distribution(Variable):
         if self.constant:
             return 1.0 * (x >= self.mean), 1.0 * (x < self.mean)
         score = self._to_normal(x)
+        if self._remote:
+            near, ratio = self._far_tail()
+            log_share = xp.minimum(special.log_ndtr(-self._remote * score) - near, 0)
+            inner, outer = -xp.expm1(log_share), xp.exp(log_share) - ratio
+            first, second = (xp.clip(part / (1 - ratio), 0, 1) for part in (inner, outer)[:: self._remote])
+            return first, second
         under, over = special.ndtr(score), special.ndtr(-score)
         if not self.truncated:
             return under, over
@@ -226,6 +276,8 @@ class Distribution(Variable):
             assign(self, constant=bool(self.std == 0))
         if not is_traced(self):
             self._check()
+            below, kept, above = self._masses() if self.truncated and not self.constant else (0, 1, 0)
+            assign(self, _remote=int(kept + above < _REMOTE) - int(kept + below < _REMOTE))
 
     def _check(self) -> None:
         kind = type(self).__name__
@@ -240,5 +292,13 @@ class Distribution(Variable):
                 raise InputError(f"{self} is a constant outside 'lower' and 'upper'. Move the bounds.")
         elif self._positive and self.mean <= 0:
             raise InputError(f"'mean' of {kind} is {self.mean:g}, but it must be above 0.")
-        elif self.truncated and self._masses()[1] < 1e-18:
+        elif self.truncated and self._masses()[1] < self._least_kept:
             raise InputError(f"'lower' and 'upper' of {self} leave no probability. Widen them.")
+
+
+def _last_place(end: Any, like: Any) -> Any:
+    """A step from `end` that the precision of `like` can hold."""
+    xp, _ = backend(like)
+    precision = np.finfo(xp.result_type(like))
+    step = xp.maximum(abs(end) * float(precision.eps), 1e3 * float(precision.tiny))
+    return step if xp is np else jax.lax.stop_gradient(step)

@@ -39,6 +39,8 @@ class Constant(Distribution):
 class Normal(Distribution):
     """The normal distribution: `Normal(mean=30, std=2)` or `Normal(mean=30, cov=0.1, lower=0)`."""
 
+    _least_kept = 1e-290
+
     def _from_normal(self, u: Any) -> Any:
         return self.mean + self.std * u
 
@@ -50,6 +52,7 @@ class LogNormal(Distribution):
     """The lognormal distribution. `mean`, `std` and `cov` are of the quantity, not of its logarithm."""
 
     _positive = True
+    _least_kept = 1e-290
 
     def _from_normal(self, u: Any) -> Any:
         xp, _ = backend(self, u)

@@ -16,7 +16,7 @@ from slopejax.probability.tails import positive
 from slopejax.probability.variable import backend
 
 _LEAVES = ("mean", "std", "lower", "upper")
-_STRUCTURE = ("given_cov", "constant", "degrees")
+_STRUCTURE = ("given_cov", "constant", "_remote", "degrees")
 
 
 class _Predictive(Distribution):

@@ -20,6 +20,8 @@ from slopejax.probability.field_basis import exact_basis, product, truncated_bas
 from slopejax.probability.variable import Variable, backend
 
 _HERMITE_TERMS = 10
+# The error in beta that the cells may cause without a warning.
+_TOLERATED = 0.02
 
 
 def _option(default: Any = None) -> Any:
@@ -248,6 +250,22 @@ class RandomField(Variable):
         """The share of the Gaussian cell averages' variance that a Karhunen-Loève truncation leaves out."""
         whole = self._correlation.lag_table(self.cell, (1, 1)).item()
         return max(1 - float(np.mean(self._grid.variance)) / whole, 0.0) if self._truncated else 0.0
+
+    @property
+    def cell_warnings(self) -> tuple[str, ...]:
+        """By how much the cells may raise a slope's beta, where that matters.
+
+        Against finer grids, it rose by at most the share of the variance that is lost inside a cell, and by
+        half of that where the field varies in one direction only.
+        """
+        lost = 1 - self._correlation.lag_table(self.cell, (1, 1)).item()
+        excess = round(lost / (2 if 1 in self.shape else 1), 2)
+        if excess <= _TOLERATED:
+            return ()
+        return (
+            f"The field's cells ({self.cell[0]:.3g} by {self.cell[1]:.3g}) average out {lost:.0%} of its "
+            f"variance, so beta may be up to {excess:.2f} too high. Halving cell_size about halves that.",
+        )
 
     @property
     def warnings(self) -> tuple[str, ...]:

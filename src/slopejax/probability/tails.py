@@ -26,6 +26,15 @@ def normal_score(below: Any, above: Any) -> Any:
     return xp.where(low, 1.0, -1.0) * special.ndtri(positive(xp.where(low, below, above)))
 
 
+def score_of_log_tail(log_tail: Any) -> Any:
+    """The standard normal value above 3 or so whose upper tail has the logarithm `log_tail`."""
+    xp, special = backend(log_tail)
+    score = xp.sqrt(-2 * log_tail - xp.log(-4 * np.pi * log_tail))
+    for _ in range(4):  # Newton's method, with the series of the hazard for the slope
+        score = score + (special.log_ndtr(-score) - log_tail) / (score + 1 / score - 2 / score**3)
+    return score
+
+
 def cumulative_hazard(u: Any) -> Any:
     """-ln(1 - Phi(u)): the unit exponential variable that belongs to the standard normal `u`."""
     xp, special = backend(u)

@@ -151,7 +151,7 @@ class Checkpoint:
             intact = version in (1, VERSION) and data["digest"] == _digest(data["state"])
             if intact:
                 settings, state = dict(data["settings"]), State.from_data(data["state"])
-                names, numbers = (data["names"], data["numbers"]) if version > 1 else ([], [])
+                names, numbers = (data["names"], data["numbers"]) if version != 1 else ([], [])
                 saved = Identity(names, [*map(float, numbers)], [*map(float, data["answers"])])
         except (ValueError, KeyError, TypeError, RecursionError):
             version, intact = None, False

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import betainccinv, betaincinv, ndtr, ndtri
 
 from slopejax.reliability.problem import Problem
+from slopejax.reliability.resolution import lost_in_rounding
 from slopejax.reliability.result import DesignPoint, FailingSamples, Result
 
 
@@ -78,10 +79,12 @@ def conclude(
     for first, second in problem.correlations:
         if any(slices[name].start == slices[name].stop for name in (first, second)):
             notes.append(f"The correlation between '{first}' and '{second}' has no effect: one is constant.")
+    if points is None:
+        parts = [np.atleast_2d(point.u) for point in design_points] + ([failing.u] if failing else [])
+        points = np.concatenate([np.empty((0, problem.dimension)), *parts])
+    rounded = list(lost_in_rounding(problem, np.asarray(points, float)))[:5]
+    notes += rounded
     if review:
-        if points is None:
-            parts = [np.atleast_2d(point.u) for point in design_points] + ([failing.u] if failing else [])
-            points = np.concatenate([np.empty((0, problem.dimension)), *parts])
         verdict = problem.limit_state.review(problem, np.asarray(points, float), pf)
         notes += verdict.warnings
         found |= verdict.details
@@ -92,7 +95,7 @@ def conclude(
         cov=None if cov is None or not np.isfinite(cov) else float(cov),
         interval=None if interval is None else (max(float(interval[0]), 0.0), min(float(interval[1]), 1.0)),
         evaluations=int(counts.evaluations),
-        converged=bool(converged and not np.isnan(pf)),
+        converged=bool(converged and not rounded and not np.isnan(pf)),
         warnings=tuple(dict.fromkeys(notes)),
         samples=None if samples is None else int(samples),
         failures=None if failures is None else int(failures),

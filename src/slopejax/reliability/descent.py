@@ -16,7 +16,6 @@ from jax import Array
 Evaluate = Callable[[Array], tuple[Array, Array, Array]]
 
 RUNNING, CONVERGED, KNOWN, DISTANT, FAILED = range(5)
-_CALLS = 60
 _SAME_POINT = 0.05  # as a share of beta
 _NEGLIGIBLE = 3.0  # how much further than the nearest design point another no longer counts
 _REACH = 37.0
@@ -65,12 +64,12 @@ def length(u: Array) -> Array:
 
 
 def descend(
-    evaluate: Evaluate, start: Array, centre: Array, known: Plane, origin_g: Array, wanted: Array
+    evaluate: Evaluate, start: Array, centre: Array, known: Plane, origin_g: Array, calls: Array
 ) -> Descent:
     """Search from `start` for the point of g = 0 nearest to `centre`.
 
     The search gives up early where it heads for one of the `known` design points (rows with a finite beta)
-    or far beyond them. It makes no call unless `wanted`. `origin_g` may be NaN where `start` is the origin.
+    or far beyond them. It makes at most so many `calls`. `origin_g` may be NaN where `start` is the origin.
     """
     horizon = jnp.minimum(jnp.min(jnp.abs(known.beta)) + _NEGLIGIBLE, _REACH)
 
@@ -115,7 +114,7 @@ def descend(
                 jnp.any(familiar & jnp.isfinite(known.beta)),
                 (jnp.abs(gap) < tolerance) & (length(residual) < tolerance * scale),
                 (jnp.abs(here.beta) > horizon) & (length(here.u) > horizon) & (old.calls > 0),
-                (old.calls + 1 >= _CALLS) | (new.share < 1e-3),
+                (old.calls + 1 >= calls) | (new.share < 1e-3),
             ],
             [FAILED, KNOWN, CONVERGED, DISTANT, FAILED],
             RUNNING,
@@ -135,7 +134,7 @@ def descend(
 
     one = jnp.ones((), start.dtype)
     begin = Descent(
-        status=jnp.where(wanted, RUNNING, DISTANT).astype(jnp.int32),
+        status=jnp.where(calls > 0, RUNNING, DISTANT).astype(jnp.int32),
         calls=jnp.int32(0),
         plane=Plane(start, jnp.zeros_like(start), one * jnp.inf, jnp.zeros_like(known.rate[0])),
         g=one,

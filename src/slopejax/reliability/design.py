@@ -177,7 +177,10 @@ class _Space:
             return dict(zip(self.names, self.low + x * (self.high - self.low), strict=True))
 
         self._cost = jax.jit(jax.value_and_grad(lambda x: 1.0 * cost(named(x))))
-        self._beta = jax.jit(jax.value_and_grad(lambda x: reliability_index(as_problem(build(named(x))))))
+        # The design that comes out is checked by sampling, so each step need not be.
+        self._beta = jax.jit(
+            jax.value_and_grad(lambda x: reliability_index(as_problem(build(named(x))), tolerance=None))
+        )
 
     def values(self, x: np.ndarray) -> dict[str, float]:
         return dict(zip(self.names, (self.low + x * (self.high - self.low)).tolist(), strict=True))

@@ -1,5 +1,6 @@
 """The reliability index as a JAX function of a Problem."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import compress
@@ -12,16 +13,18 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
-from slopejax._pytree import pytree, static
+from slopejax._pytree import is_traced, pytree, static
 from slopejax.errors import InputError
-from slopejax.reliability.function import Function
 from slopejax.reliability.limit_state import LimitState, Values
-from slopejax.reliability.options import whole_number
+from slopejax.reliability.options import positive_number, whole_number
 from slopejax.reliability.problem import Problem, require_problem
+from slopejax.reliability.resolution import lost_in_rounding
 from slopejax.reliability.traced_form import Index, probe_directions, system_index
 
 
-def reliability_index(problem: Problem, *, starts: Any = None, mechanisms: int = 8) -> Array:
+def reliability_index(
+    problem: Problem, *, starts: Any = None, mechanisms: int = 8, tolerance: float | None = 0.15
+) -> Array:
     """The first-order reliability index of `problem`, with its failure mechanisms as a series system.
 
     It works under `jit`, `vmap` and `grad`, in anything that the problem is built from. Only first
@@ -32,15 +35,21 @@ def reliability_index(problem: Problem, *, starts: Any = None, mechanisms: int =
         starts: More points to search from, `[n, dimension]` in standard normal space. The origin and both
             ways along each variable's axis are always tried.
         mechanisms: The most design points to combine.
+        tolerance: How far the index may lie from one by line sampling, which sees a curved boundary. Beyond
+            it there is a warning; under `jit` or `vmap`, which cannot warn, the index is NaN. None skips
+            this check.
     """
     require_differentiable(problem)
     slots = whole_number("mechanisms", mechanisms, most=64)
+    tolerance = None if tolerance is None else positive_number("tolerance", tolerance)
     parts = [part for part in (starts, problem.limit_state.starting_points()) if part is not None]
     parts = [jnp.atleast_2d(jnp.asarray(part, float)) for part in parts]
     if any(part.shape[1:] != (problem.dimension,) for part in parts):
         raise InputError(f"'starts' must have a row of {problem.dimension} standard normals for each start.")
     rows = jax.lax.stop_gradient(jnp.concatenate(parts)) if parts else np.empty((0, problem.dimension))
-    return _beta(_with_open_closure(problem), rows, slots)
+    for text in lost_in_rounding(problem, np.empty((0, problem.dimension))):
+        warnings.warn(text, stacklevel=2)
+    return _beta(_with_open_closure(problem), rows, slots, tolerance)
 
 
 def require_differentiable(problem: Problem) -> None:
@@ -56,18 +65,38 @@ def require_differentiable(problem: Problem) -> None:
 
 
 # The compiled search sits inside the custom derivative. Outside it, `grad` would trace the search twice.
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _beta(problem: Problem, starts: Array, slots: int) -> Array:
-    return _search(problem, starts, slots, (False,) * len(jax.tree.leaves(problem))).beta
+@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _beta(problem: Problem, starts: Array, slots: int, tolerance: float | None) -> Array:
+    index = _search(problem, starts, slots, (False,) * len(jax.tree.leaves(problem)), tolerance is not None)
+    return _within(index, tolerance).beta
 
 
 @partial(_beta.defjvp, symbolic_zeros=True)
-def _beta_jvp(slots: int, primals: tuple[Problem, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+def _beta_jvp(
+    slots: int, tolerance: float | None, primals: tuple[Problem, Array], tangents: tuple[Any, Any]
+) -> tuple[Array, Array]:
     problem, starts = primals
     changes = jax.tree.leaves(tangents[0])
     moving = tuple(not isinstance(one, SymbolicZero) and one.dtype != jax.dtypes.float0 for one in changes)
-    index = _search(_final(problem), starts, slots, moving)
+    index = _within(_search(_final(problem), starts, slots, moving, tolerance is not None), tolerance)
     return index.beta, _dot(index.gradient, list(compress(changes, moving)))
+
+
+def _within(index: Index, tolerance: float | None) -> Index:
+    """`index`, with a warning or else as NaN if sampling puts it further off than `tolerance`."""
+    if tolerance is None:
+        return index
+    if is_traced(index):
+        far = jnp.abs(index.beta - index.sampled) > tolerance
+        return jax.tree.map(lambda value: jnp.where(far, jnp.nan, value), index)
+    beta, sampled = float(index.beta), float(index.sampled)
+    if abs(beta - sampled) > tolerance:
+        warnings.warn(
+            f"The first-order reliability index is {beta:.2f}, but sampling gives about {sampled:.1f}: the "
+            "boundary of failure is curved, or has more mechanisms. Use sj.analyse and sj.pf_gradient.",
+            stacklevel=2,
+        )
+    return index
 
 
 @jax.jit
@@ -75,8 +104,8 @@ def _dot(gradient: Array, changes: list[Array]) -> Array:
     return jnp.sum(gradient * ravel_pytree(changes)[0])
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _search(problem: Problem, starts: Array, slots: int, moving: tuple[bool, ...]) -> Index:
+@partial(jax.jit, static_argnums=(2, 3, 4))
+def _search(problem: Problem, starts: Array, slots: int, moving: tuple[bool, ...], check: bool) -> Index:
     """The index, with its gradient in those leaves of `problem` that are `moving`."""
     leaves, structure = jax.tree.flatten(problem)
     theta, unravel = ravel_pytree(list(compress(leaves, moving)))
@@ -90,7 +119,7 @@ def _search(problem: Problem, starts: Array, slots: int, moving: tuple[bool, ...
         value, (by_u, by_theta) = jax.value_and_grad(g, argnums=(0, 1))(u, theta)
         return value.astype(u.dtype), by_u, by_theta.astype(u.dtype)
 
-    return system_index(evaluate, starts, probe_directions(problem), slots, theta.size)
+    return system_index(evaluate, starts, probe_directions(problem), slots, theta.size, check)
 
 
 @jax.custom_jvp
@@ -117,7 +146,7 @@ class _Opened(LimitState):
 
 def _with_open_closure(problem: Problem) -> Problem:
     """A custom derivative sees only its arguments, and a user's g may read θ from its closure."""
-    problem = problem.prepared() if isinstance(problem.limit_state, Function) else problem
+    problem = problem.current()
     g = problem.limit_state
     if jax.tree.leaves(g):
         return problem

@@ -67,7 +67,7 @@ def dynamic_bounds(
     """
     require_problem(problem)
     plain = isinstance(problem.limit_state, Function)
-    problem = problem.prepared() if plain else problem
+    problem = problem.current()
     seed, limit_state = checked_seed(seed), problem.limit_state
     target_cov = None if target_cov is None else checked_target_cov(target_cov)
     if samples is None:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from slopejax._precision import is_x64, x64
 from slopejax.probability.distributions import Distribution
 from slopejax.reliability.limit_state import LimitState
 from slopejax.reliability.problem import Problem
@@ -31,12 +32,12 @@ def float_type() -> np.dtype:
 
 def with_jax_settings(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` for another thread, where a `with jax.enable_x64()` of this thread would not hold."""
-    x64 = float_type() == np.float64
+    wanted = is_x64()
 
     def wrapped(*arguments: Any) -> Any:
-        if x64 == (float_type() == np.float64):
+        if wanted == is_x64():
             return function(*arguments)
-        with jax.enable_x64(x64):
+        with x64(wanted):
             return function(*arguments)
 
     return wrapped

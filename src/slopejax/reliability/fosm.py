@@ -10,7 +10,7 @@ from slopejax.probability.distributions import Distribution, Normal
 from slopejax.reliability.affine import is_affine
 from slopejax.reliability.conclusion import Counts, conclude
 from slopejax.reliability.evaluation import float_type
-from slopejax.reliability.limit_state import LimitState, Values
+from slopejax.reliability.limit_state import Values
 from slopejax.reliability.problem import Problem, require_problem
 from slopejax.reliability.result import Result
 
@@ -28,16 +28,13 @@ def fosm(problem: Problem) -> Result:
         variance, apart from correlation.
     """
     require_problem(problem)
-    # A plain function is read afresh by prepared(). Any other limit state is called itself, not a stand-in.
-    problem = problem.prepared() if type(problem.limit_state).prepared is LimitState.prepared else problem
+    problem = problem.current()
     limit_state = problem.limit_state
     means = {name: np.asarray(mean, float_type()) for name, mean in problem.means().items()}
     random = {name: means[name] for name, variable in problem.variables.items() if variable.size}
     fixed = {name: mean for name, mean in means.items() if name not in random}
     if limit_state.differentiable or not random:
-        value, gradients = jax.tree.map(
-            lambda a: np.asarray(a, float), _linearised(limit_state, random, fixed)
-        )
+        value, gradients = jax.tree.map(lambda a: np.asarray(a, float), _linearised(problem, random, fixed))
         mean, counts = float(value), Counts(1, int(np.isnan(value)))
     else:
         mean, gradients, counts = _differences(problem, random, fixed)
@@ -68,16 +65,16 @@ def fosm(problem: Problem) -> Result:
 
 
 @jax.jit
-def _linearised(limit_state: LimitState, random: Values, fixed: Values) -> tuple[Array, Any]:
-    return jax.value_and_grad(lambda values: limit_state({**fixed, **values}))(random)
+def _linearised(problem: Problem, random: Values, fixed: Values) -> tuple[Array, Any]:
+    return jax.value_and_grad(lambda values: problem.limit_state({**fixed, **values}))(random)
 
 
 @jax.jit
-def _values(limit_state: LimitState, rows: Values, fixed: Values) -> Array:
+def _values(problem: Problem, rows: Values, fixed: Values) -> Array:
     def value(row: Values) -> Array:
-        return limit_state({**fixed, **row})
+        return problem.limit_state({**fixed, **row})
 
-    return jax.vmap(value)(rows) if limit_state.on_host else jax.lax.map(value, rows)
+    return jax.vmap(value)(rows) if problem.limit_state.on_host else jax.lax.map(value, rows)
 
 
 def _differences(problem: Problem, random: Values, fixed: Values) -> tuple[float, dict[str, Any], Counts]:
@@ -97,7 +94,7 @@ def _differences(problem: Problem, random: Values, fixed: Values) -> tuple[float
             (own, moved - mean),
             start + mean.size,
         )
-    values = np.asarray(_values(limit_state, rows, fixed), float)
+    values = np.asarray(_values(problem, rows, fixed), float)
     with np.errstate(invalid="ignore"):
         gradients = {
             name: (values[own] - values[0]).reshape(np.shape(steps)) / steps

@@ -1,7 +1,7 @@
 """A user's plain function as a limit state."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,12 @@ from jax import Array
 
 from slopejax._pytree import pytree, static
 from slopejax.errors import InputError, unknown
-from slopejax.reliability.limit_state import LimitState, Values
+from slopejax.reliability.inspection import inspect
+from slopejax.reliability.limit_state import LimitState, Review, Values
 from slopejax.reliability.outside_numbers import outside_numbers
+
+if TYPE_CHECKING:
+    from slopejax.reliability.problem import Problem
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -86,3 +90,6 @@ class Function(LimitState):
                 "Return a margin such as resistance - load; failure is g <= 0."
             )
         return g.reshape(()).astype(float)
+
+    def review(self, problem: "Problem", points: np.ndarray, pf: float) -> Review:
+        return Review(tuple(inspect(self, problem, points)))

@@ -91,6 +91,10 @@ class LimitState:
         """A few numbers that change with its own input, by which a checkpoint knows it. None if unknown."""
         return None
 
+    def structure(self, variables: Mapping[str, Any]) -> tuple[Mapping[str, int], bool] | None:
+        """The signs of dg/dx, and whether g is concave, for other `variables`. None if it cannot tell."""
+        return None
+
     def prepared(self, problem: "Problem") -> "LimitState":
         """A faster stand-in, fitted to the distributions of `problem` at a one-off cost on the host."""
         return self

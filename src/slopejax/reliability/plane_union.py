@@ -57,7 +57,7 @@ def union(alphas: Array, betas: Array) -> Union:
     nearest = jnp.argmin(betas)
     beta = jnp.where(
         betas[nearest] >= 0,
-        _index(log_pf, betas[nearest]),
+        index_of(log_pf, betas[nearest]),
         ndtri(_survival(betas, rho[nearest], across[nearest])),
     )
     beta = jnp.where(used.sum() > 1, beta, betas[nearest])
@@ -69,7 +69,7 @@ def union(alphas: Array, betas: Array) -> Union:
     return Union(beta, weights, _product(centres, basis.T))
 
 
-def _index(log_pf: Array, beta: Array) -> Array:
+def index_of(log_pf: Array, beta: Array) -> Array:
     """Solve log Φ(-beta) = log_pf by Newton's method, which outlasts the range of float32."""
     for _ in range(4):
         log_tail = log_ndtr(-beta)

@@ -16,6 +16,7 @@ from slopejax.probability.joint import Joint
 from slopejax.probability.variable import Variable
 from slopejax.reliability.function import Function
 from slopejax.reliability.limit_state import LimitState, Values
+from slopejax.reliability.outside_numbers import outside_numbers
 
 
 @jax.tree_util.register_pytree_node_class
@@ -35,7 +36,9 @@ class Problem:
     concave: bool
     _joint: Joint
     _monotone: tuple[tuple[str, int], ...]
-    _prepared: "Problem | None" = None
+    # What a limit state without leaves reads. JAX bakes that into a kernel, so it is part of the structure.
+    _state: tuple[Any, ...]
+    _prepared: "tuple[Any, Problem] | None" = None
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class Problem:
         joint = Joint.of(variables, {} if correlations is None else correlations)
         signs = _checked_signs({} if monotone is None else monotone, variables)
         assign(self, limit_state=limit_state, _joint=joint, _monotone=signs, concave=bool(concave))
+        self._state = _state_of(limit_state)
 
     @property
     def variables(self) -> dict[str, Any]:
@@ -105,7 +109,8 @@ class Problem:
     def replace(self, changes: Mapping[str, Any]) -> "Problem":
         """A copy with other variables or parameters, as in ``{"r.mean": 80, "level": 3.0}``.
 
-        The values may be traced, and the result is differentiable in them.
+        The values may be traced, and the result is differentiable in them. `monotone` and `concave` are
+        dropped where the change may have made them untrue.
         """
         variables = self.variables
         parameters: dict[str, dict[str, Any]] = {}
@@ -122,23 +127,45 @@ class Problem:
                 variables[name] = variables[name].replace(**values)
             except InputError as error:
                 raise InputError(f"Variable '{name}': {error}") from None
-        return self._with(self.limit_state, Joint.of(variables, self.correlations, self._joint.ties))
+        twin = self._with(self.limit_state, Joint.of(variables, self.correlations, self._joint.ties))
+        twin._monotone, twin.concave = self._still_declared(variables)
+        return twin
+
+    def _still_declared(self, variables: Mapping[str, Variable]) -> tuple[tuple[tuple[str, int], ...], bool]:
+        """Those declarations that hold for other `variables`."""
+        if not (self._monotone or self.concave):
+            return (), False
+        known = self.limit_state.structure(variables)
+        if known is None:
+            widened = any(variables[name].size > old.size == 0 for name, old in self.variables.items())
+            return self._monotone, self.concave and not widened
+        signs, concave = known
+        return tuple(pair for pair in self._monotone if pair in signs.items()), self.concave and concave
 
     def with_limit_state(self, limit_state: LimitState | Callable[[Values], Any]) -> "Problem":
         """The same variables, correlations and declared structure with another limit state."""
         return self._with(_as_limit_state(limit_state), self._joint)
 
+    def current(self) -> "Problem":
+        """This problem with what its limit state reads now. Compiled kernels hold what it read before."""
+        g = self.limit_state
+        twin = self.with_limit_state(g.function if isinstance(g, Function) else g)
+        same = not isinstance(g, Function) or twin.limit_state.identity == g.identity  # type: ignore[attr-defined]
+        return self if same and twin._state == self._state else twin
+
     def prepared(self) -> "Problem":
         """This problem with the limit state's fast stand-in, which is fitted once and then kept."""
-        if isinstance(self.limit_state, Function):  # the numbers that it reads may have changed since
-            current = Function.of(self.limit_state.function)
-            return self if current.identity == self.limit_state.identity else self.with_limit_state(current)
-        if self._prepared is not None:
-            return self._prepared
-        stand_in = self.limit_state.prepared(self)
-        ready = self if stand_in is self.limit_state else self.with_limit_state(stand_in)
+        if isinstance(self.limit_state, Function):
+            return self.current()
+        state = outside_numbers(self.limit_state)
+        if self._prepared is not None and self._prepared[0] == state:
+            return self._prepared[1]
+        fresh = self.current()
+        stand_in = self.limit_state.prepared(fresh)
+        ready = fresh if stand_in is self.limit_state else self.with_limit_state(stand_in)
         if not is_traced(ready):
-            self._prepared = ready._prepared = ready
+            for one in (self, ready):
+                one._prepared = outside_numbers(one.limit_state), ready
         return ready
 
     def __repr__(self) -> str:
@@ -149,16 +176,18 @@ class Problem:
         return f"Problem({g}, {{{', '.join(shown)}{more}}}{correlated})"
 
     def _with(self, limit_state: LimitState, joint: Joint) -> "Problem":
-        return self.tree_unflatten((self._monotone, self.concave), (limit_state, joint))
+        return self.tree_unflatten(
+            (self._monotone, self.concave, _state_of(limit_state)), (limit_state, joint)
+        )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-        return (self.limit_state, self._joint), (self._monotone, self.concave)
+        return (self.limit_state, self._joint), (self._monotone, self.concave, self._state)
 
     @classmethod
     def tree_unflatten(cls, structure: tuple[Any, ...], children: Any) -> "Problem":
         problem = object.__new__(cls)
         problem.limit_state, problem._joint = children
-        problem._monotone, problem.concave = structure
+        problem._monotone, problem.concave, problem._state = structure
         return problem
 
 
@@ -177,6 +206,11 @@ def _as_limit_state(limit_state: Any) -> LimitState:
     if not callable(limit_state):
         raise InputError(f"The limit state must be a function of a dict of values, not {limit_state!r}.")
     return Function.of(limit_state)
+
+
+def _state_of(limit_state: LimitState) -> tuple[Any, ...]:
+    own = type(limit_state).__module__.startswith("slopejax.")
+    return () if own or jax.tree.leaves(limit_state) else outside_numbers(limit_state)
 
 
 def _as_variable(name: str, value: Any) -> Variable:

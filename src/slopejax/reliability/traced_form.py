@@ -12,29 +12,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import log_ndtr
+from jax.scipy.special import log_ndtr, logsumexp
 
 from slopejax.reliability.descent import CONVERGED, FAILED, Descent, Evaluate, Plane, descend, length, select
+from slopejax.reliability.line_check import LINES, STEPS, Lines
 from slopejax.reliability.plane_union import Union, union
 from slopejax.reliability.problem import Problem
 
+_CALLS = 60  # of one search
 _AXES = 24
 _FIELD_AXES = 6
 _LONGEST_SHIFT = 0.5
-_DOUBT = np.log(0.05).item()  # the share of Pf that an unexplained failing point may stand for
+_DOUBT = np.log(0.05).item()  # the share of Pf that unexplained failing points may stand for
 
 
 class Index(NamedTuple):
-    """The system's `beta` and its `gradient` in the parameters, both NaN where they cannot be trusted."""
+    """The system's `beta` and its `gradient` in the parameters, both NaN where they cannot be trusted.
+
+    `sampled` is the index by line sampling, or `beta` again where that was not asked for.
+    """
 
     beta: Array
     gradient: Array
+    sampled: Array
 
 
 class _Progress(NamedTuple):
     planes: Plane
     origin_g: Array
     system: Union
+    lines: Lines
 
 
 def probe_directions(problem: Problem) -> np.ndarray:
@@ -51,54 +58,68 @@ def probe_directions(problem: Problem) -> np.ndarray:
     return np.concatenate([-rows, rows])
 
 
-def system_index(evaluate: Evaluate, starts: Array, directions: np.ndarray, slots: int, size: int) -> Index:
+def system_index(
+    evaluate: Evaluate, starts: Array, directions: np.ndarray, slots: int, size: int, check: bool
+) -> Index:
     """Search from the origin, from `starts` and along `directions`, and combine up to `slots` design points.
 
-    `size` is the number of parameters. Rows of `starts` with NaN are skipped.
+    `size` is the number of parameters. Rows of `starts` with NaN are skipped. With `check`, the planes are
+    tested by line sampling.
     """
     dimension = directions.shape[1]
     seeds = jnp.concatenate([jnp.zeros((1, dimension)), starts, directions])
     searches = len(seeds)
+    first_line = searches + (slots if size else 1)
 
-    # Both kinds of search share one loop, because each copy of a slope's g takes seconds to compile.
+    # All searches and lines share one loop, because each copy of a slope's g takes seconds to compile.
     def step(progress: _Progress, job: Array) -> tuple[_Progress, Any]:
         planes = progress.planes
-        system = jax.lax.cond(
-            job == searches, lambda: union(planes.alpha, planes.beta), lambda: progress.system
-        )
-        turning, slot = job >= searches, jnp.maximum(job - searches, 0)
+        system, lines = jax.lax.cond(job == searches, lambda: _combined(planes), lambda: progress[2:])
+        turning, slot = job >= searches, jnp.clip(job - searches, 0, slots - 1)
+        checking, line = job >= first_line, jnp.maximum(job - first_line, 0) // STEPS
         nearest = jnp.min(jnp.abs(planes.beta))
         radius = jnp.where(jnp.isfinite(nearest), jnp.maximum(nearest + 1, 2.5), 4)
         seed = seeds[jnp.minimum(job, searches - 1)] * jnp.where(job > len(starts), radius, 1)
         offset = length(system.centroids[slot])
         share = jnp.minimum(1, _LONGEST_SHIFT / offset)
         centre = jnp.where(turning, share * system.centroids[slot], 0)
+        wanted = jnp.where(
+            turning, (system.weights[slot] * offset > 2e-3) & (size > 0), jnp.isfinite(seed).all()
+        )
         run = descend(
             evaluate,
-            jnp.where(turning, planes.u[slot] + centre, seed),
+            jnp.where(checking, lines.point(line), jnp.where(turning, planes.u[slot] + centre, seed)),
             centre,
             planes._replace(beta=jnp.where(turning, jnp.inf, planes.beta)),
             progress.origin_g,
-            jnp.where(turning, (system.weights[slot] * offset > 2e-3) & (size > 0), jnp.isfinite(seed).all()),
+            jnp.where(checking, lines.open[line], wanted * _CALLS),
         )
         origin_g = jnp.where(job == 0, run.first, progress.origin_g)
         added, dropped = _with_point(planes, run, origin_g)
-        planes = select(turning, _with_turn(planes, run, slot, share), added)
+        planes = select(checking, planes, select(turning, _with_turn(planes, run, slot, share), added))
+        lines = select(checking, lines.stepped(line, run), lines)
         doubtful = (run.status == FAILED) | jnp.isfinite(dropped.beta)
         suspect = jnp.where(jnp.isfinite(dropped.beta), dropped.u, run.suspect)
-        return _Progress(planes, origin_g, system), (suspect, doubtful)
+        return _Progress(planes, origin_g, system, lines), (suspect, doubtful)
 
     rows, zero = jnp.zeros((slots, dimension)), jnp.zeros(())
     empty = Plane(rows, rows, jnp.full(slots, jnp.inf, zero.dtype), jnp.zeros((slots, size)))
-    begin = _Progress(empty, zero + jnp.nan, Union(zero, jnp.zeros(slots), rows))
-    end, (suspects, doubtful) = jax.lax.scan(step, begin, jnp.arange(searches + (slots if size else 1)))
+    nothing = jax.tree.map(lambda one: jnp.zeros(one.shape, one.dtype), jax.eval_shape(_combined, empty))
+    jobs = jnp.arange(first_line + (LINES * STEPS if check and dimension > 1 else 0))
+    end, (suspects, doubtful) = jax.lax.scan(step, _Progress(empty, zero + jnp.nan, *nothing), jobs)
 
     sound = _is_sound(end, suspects[:searches], doubtful[:searches])
     gradient = jnp.sum(end.system.weights[:, None] * end.planes.rate, axis=0)
     return Index(
         jnp.where(sound, end.system.beta, jnp.nan),
         jnp.where(sound, gradient, jnp.nan),
+        end.lines.corrected(end.system.beta),
     )
+
+
+def _combined(planes: Plane) -> tuple[Union, Lines]:
+    system = union(planes.alpha, planes.beta)
+    return system, Lines.across(planes, system)
 
 
 def _with_point(planes: Plane, run: Descent, origin_g: Array) -> tuple[Plane, Plane]:
@@ -125,11 +146,14 @@ def _is_sound(end: _Progress, suspects: Array, doubtful: Array) -> Array:
     fails = end.origin_g <= 0
     nearest = jnp.min(planes.beta)
     explained = jnp.any(jnp.sum(suspects[:, None] * planes.alpha, axis=-1) > planes.beta - 0.1, axis=1)
-    weighty = log_ndtr(-distances) - log_ndtr(-beta) > _DOUBT
+    missed = doubtful & ~explained
+    # Several searches may have ended at one point, which counts once.
+    repeats = jnp.sum(missed & (suspects @ suspects.T > 0.9 * jnp.outer(distances, distances)), axis=1)
+    lost = jnp.where(missed, log_ndtr(-distances) - jnp.log(jnp.maximum(repeats, 1)), -jnp.inf)
     return (
         jnp.isfinite(beta)
         & ~jnp.isnan(end.origin_g)
         & jnp.where(fails, (nearest < 0.01) & (jnp.sum(planes.beta < -0.01) <= 1), True)
         & jnp.all(distances > jnp.abs(nearest) - 0.1)
-        & (fails | ~jnp.any(doubtful & weighty & ~explained))
+        & (fails | (logsumexp(lost) - log_ndtr(-beta) <= _DOUBT))
     )

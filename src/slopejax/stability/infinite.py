@@ -1,10 +1,12 @@
 """The infinite slope: a shallow slide on a plane parallel to the ground."""
 
+import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 
 from slopejax.errors import InputError
 from slopejax.section.material import RANGES
@@ -39,8 +41,9 @@ def infinite_slope(
     """The factor of safety of an infinite slope with seepage parallel to it (Skempton and DeLory, 1957).
 
     The arguments broadcast against each other. Numbers and NumPy arrays are checked, and give a NumPy
-    result in float64. JAX arrays are taken as samples: they work under `jit`, `vmap` and `grad`, and a value
-    outside its physical range moves to the edge of that range.
+    result in float64, in which a NaN or masked cell stays so. JAX arrays are taken as samples: they work
+    under `jit`, `vmap` and `grad`. One outside its physical range moves to the edge of that range, with a
+    warning, or inside a `Problem` with a warning in the result.
 
     Args:
         angle: Of the ground, in degrees from the horizontal. Level ground without `kh` gives infinity.
@@ -81,16 +84,20 @@ def infinite_slope(
     effective = weight * cos * (cos - x["kh"] * sin) - x["water_unit_weight"] * wet * cos**2
     friction = xp.where(effective < 0, 0, effective) * xp.tan(xp.radians(x["friction_angle"]))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return (x["cohesion"] + friction) / shear
+        fs = (x["cohesion"] + friction) / shear
+    masks = [np.ma.getmaskarray(value) for value in given.values() if np.ma.isMaskedArray(value)]
+    if xp is np and masks:
+        return np.ma.array(fs, mask=sum(masks, np.zeros(np.shape(fs))) > 0)
+    return fs
 
 
 def susceptibility(fs: Any) -> Any:
     """The landslide susceptibility class of each factor of safety, with Marsden's limits.
 
     "unstable" up to 1, "moderately susceptible" up to 1.25, "slightly susceptible" up to 1.5, and "stable"
-    above that. A value on a limit takes the worse class, and NaN is "unknown".
+    above that. A value on a limit takes the worse class, and NaN or a masked cell is "unknown".
     """
-    fs = np.asarray(fs, dtype=float)
+    fs = np.ma.asarray(fs, dtype=float).filled(np.nan)
     names = np.where(np.isnan(fs), "unknown", _CLASSES[np.searchsorted(_CLASS_LIMITS, fs)])
     return names if names.ndim else str(names)
 
@@ -98,19 +105,28 @@ def susceptibility(fs: Any) -> Any:
 def _in_range(key: str, value: Any) -> Any:
     low, high = _LIMITS[key]
     if isinstance(value, jax.Array):
+        inside = ~jnp.any((value < low) | (value > high))
+        text = (
+            f"infinite_slope: {key} lies outside its physical range, and is taken as the edge of that range."
+        )
+        if isinstance(inside, jax.core.Tracer):
+            checkify.debug_check(inside, text)  # This compiles to nothing, unless checkify asks for it.
+        elif not inside:
+            warnings.warn(text, stacklevel=4)
         # Unlike clip, this keeps the whole gradient of a value that lies on a limit.
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
     try:
-        array = np.asarray(value, dtype=float)
+        array: Any = np.ma.asarray(np.nan if value is np.ma.masked else value, dtype=float).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"{key} must be a number or an array, not {value!r}. For a random {key}, call infinite_slope "
             "inside the limit state of a Problem."
         ) from None
     positive = key in ("depth", "unit_weight", "saturated_unit_weight", "water_unit_weight")
-    bad = ~np.isfinite(array) | (array < low) | (array > high) | (positive & (array == 0))
+    lone_nan = array.ndim == 0 and np.isnan(array) and not np.ma.is_masked(value)
+    bad = lone_nan | np.isinf(array) | (array < low) | (array > high) | (positive & (array == 0))
     if bad.any():
         floor = "above 0" if positive else f"of at least {low:g}"
         wanted = floor if np.isinf(high) else f"from {low:g} to {high:g}"
-        raise InputError(f"{key} is {array[bad].flat[0]:g}. Give a finite value {wanted}.")
+        raise InputError(f"{key} is {array[bad].flat[0]:g}. Give a finite value {wanted}, or mask the cell.")
     return array

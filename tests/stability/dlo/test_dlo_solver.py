@@ -232,3 +232,11 @@ def test_level_ground_and_a_seam_without_strength():
         sj.Analysis("dlo", nodes=200),
     )
     assert model.solve().fs == pytest.approx(model.solve({"seam.su": 0.001}).fs, rel=0.01)
+
+
+def test_highs_gives_up_at_its_time_limit(monkeypatch):
+    monkeypatch.setattr("slopejax.stability.dlo.programme.SECONDS", 1e-9)
+    model = sj.Model(sj.example("ebener-two-layer-1").section, sj.Analysis("dlo", nodes=150))
+    assert np.isnan(model.fs())
+    with pytest.raises(sj.AnalysisError, match="in its time"):
+        model.solve()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import slopejax as sj
+from slopejax.reliability.evaluation import Evaluator
 
 slow = pytest.mark.slow
 
@@ -65,10 +66,27 @@ def test_the_right_failure_probability(case, number, pf):
 
 @slow
 def test_no_failure_is_missing_with_two_random_seams(case):
-    fast, full = (
-        sj.monte_carlo(case("19", screening=screening).problem(), samples=400, seed=1)
-        for screening in (True, False)
-    )
-    print(fast.failures, full.failures, fast.details["search"])
-    assert fast.failures >= full.failures > 10 and fast.details["search"]["missed_share"] < 0.03
-    assert np.isclose(fast.failures, full.failures, atol=2)
+    """Of 8,000 samples, those that the fast path puts nearest to failure are searched in full."""
+    fast, full = (case("19", screening=screening).problem().prepared() for screening in (True, False))
+    u = np.random.default_rng(1).normal(size=(8000, fast.dimension))
+    g = Evaluator(fast).g(u)
+    nearest = np.argsort(abs(g))[:120]
+    others = np.sum(g <= 0) - np.sum(g[nearest] <= 0)
+    searched = Evaluator(full).g(u[nearest])
+    print(np.sum(g <= 0), others + np.sum(searched <= 0), np.quantile(g[nearest] - searched, [0, 0.5, 1]))
+    assert np.max(g[nearest] - searched) < abs(g[nearest]).max()
+    assert np.sum(g <= 0) == pytest.approx(others + np.sum(searched <= 0), abs=2)
+
+
+def test_the_weakest_of_a_dozen_masses_on_one_given_surface():
+    teeth = [[[10 * i, 0], [10 * i + 2, 3 if i < 11 else 8], [10 * i + 9, 0]] for i in range(12)]
+    ground = np.array([[-5, 0], *np.concatenate(teeth), [125, 0]], float)
+    surface = sj.Polyline([[-4, 2.2], [124, 0.5]])
+
+    def fs(top):
+        return sj.factor_of_safety(
+            sj.Section({"clay": sj.Material(20, su=5)}, [sj.Layer("clay", top)], -5), "janbu", surface=surface
+        )
+
+    alone = np.concatenate([ground[:1], ground[-4:]])
+    assert float(fs(ground)) == pytest.approx(float(fs(alone)), rel=1e-3)

@@ -206,6 +206,10 @@ def test_estimators_run_on_it():
 @pytest.mark.slow
 def test_a_very_weak_layer_lies_under_dlos_upper_bound():
     """The paper's figure gives about 0.60, which lies above that bound. xslope reports 0.45 and 0.49."""
-    fs, bound = solved(weak_layer(0.2)).fs, sj.Model(weak_layer(0.2), sj.Analysis("dlo")).solve().fs
-    print(f"example 3, ratio 0.2: {fs:.3f}; DLO {bound:.3f}")
+    section = weak_layer(0.2)
+    coarse, fs, fine, finest = (solved(section, elements=count).fs for count in (300, 1200, 4800, 12_000))
+    bound = sj.Model(section, sj.Analysis("dlo")).solve().fs
+    print(f"example 3, ratio 0.2: {coarse:.3f}, {fs:.3f}, {fine:.3f}, {finest:.3f}; DLO {bound:.3f}")
+    assert coarse > fs > fine > finest > 0.97 * fs
+    assert solved(section, iterations=2000).fs == pytest.approx(fs, rel=1e-3)
     assert 0.45 < fs < bound

@@ -14,6 +14,8 @@ from slopejax.stability.dlo.lines import Lines
 
 ADDED = 2  # the most columns that a round adds, for each node
 _STEPS = 1000
+# The time limit of one programme at up to 1,000 nodes, where it usually takes well under a second.
+SECONDS = 60.0
 
 
 class Graph(NamedTuple):
@@ -56,7 +58,7 @@ def optimise(
     """Maximise the net work, with the total of slip x `usage` `[M, Z]` held to `limits` `[Z]`.
 
     The dual is the least `limits` @ prices, none below `least`, for which no active line is sheared by more
-    than `mobilised` x strength + `usage` @ prices. Returns None where HiGHS finds no optimum.
+    than `mobilised` x strength + `usage` @ prices. Returns None where HiGHS finds no optimum in its time.
     """
     import highspy
 
@@ -82,7 +84,7 @@ def optimise(
     for method in ("ipm", "simplex"):
         highs = highspy.Highs()
         options = {"output_flag": False, "solver": method, "run_crossover": "off", "presolve": "off"}
-        for name, value in options.items():
+        for name, value in (options | {"time_limit": SECONDS * max(len(graph.row) / 1000, 1) ** 2}).items():
             highs.setOptionValue(name, value)
         highs.passModel(programme)
         highs.run()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_traced, pytree, static
+from slopejax._pytree import is_traced, pytree, static, unless_nan
 from slopejax.errors import AnalysisError, InputError
 from slopejax.section.grid import Grid
 from slopejax.section.section import Section
@@ -50,13 +50,13 @@ class DLO(Solver):
         return 1e-6 * len(self.layout.row) ** 2
 
     def fs(self, section: Section) -> Array:
-        return _analyse(self, section)[0]
+        return unless_nan(section, _analyse(self, section)[0])
 
     def solve(self, section: Section) -> Solution:
         fs, state, lines = jax.device_get(_analyse(self, section))
         if not state.solved:
             raise AnalysisError(
-                "HiGHS could not solve the linear programme of DLO. Try another number of nodes."
+                "HiGHS could not solve the linear programme of DLO in its time. Try another number of nodes."
             )
         if not state.converged:
             raise AnalysisError(f"DLO did not converge in {MOST_ROUNDS} rounds. Try another number of nodes.")

@@ -12,8 +12,6 @@ from slopejax.stability.equilibrium.boundaries import segments
 from slopejax.stability.equilibrium.shape import Motion, Shape, coordinates, ratio, root
 from slopejax.stability.equilibrium.terrain import Terrain
 
-MOST_MASSES = 7
-
 
 @pytree
 class Arcs(Shape):
@@ -92,9 +90,9 @@ def ground_crossings(x: Array, count: int) -> Array:
     return jnp.sort(jnp.where(repeated, jnp.inf, x), axis=0)[:count]
 
 
-def between_crossings(x: Array) -> tuple[Array, Array, Array]:
-    """The ends of the stretches between neighbouring crossings `[C]`, and whether each one exists."""
-    x = ground_crossings(x, MOST_MASSES + 1)
+def between_crossings(x: Array, count: int) -> tuple[Array, Array, Array]:
+    """The ends of the first `count` stretches between crossings `[C]`, and whether each one exists."""
+    x = ground_crossings(x, count + 1)
     exists = jnp.isfinite(x[1:])
     return jnp.where(exists, x[:-1], 0), jnp.where(exists, x[1:], 1), exists
 
@@ -137,10 +135,10 @@ class Arc(NamedTuple):
     sin: Any
     curvature: Any
 
-    def masses(self, terrain: Terrain) -> tuple[Arcs, Array]:
-        """The stretches between its crossings of the ground, and whether each one exists."""
-        x, *rest = (jnp.full(MOST_MASSES, value) for value in self)
+    def masses(self, terrain: Terrain, count: int) -> tuple[Arcs, Array]:
+        """The first `count` stretches between its crossings of the ground, and whether each one exists."""
+        x, *rest = (jnp.full(count, value) for value in self)
         whole = Arcs(x, x, x, *rest)
-        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0])
+        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0], count)
         spare = x - 0.005 / self.curvature
         return changed(whole, left=jnp.where(exists, left, spare), right=jnp.where(exists, right, x)), exists

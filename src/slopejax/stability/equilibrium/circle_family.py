@@ -9,7 +9,7 @@ from jax import Array
 
 from slopejax.section.lines import height
 from slopejax.stability.equilibrium.boundaries import segments
-from slopejax.stability.equilibrium.circle import MOST_MASSES, Arcs, ground_crossings
+from slopejax.stability.equilibrium.circle import Arcs, ground_crossings
 from slopejax.stability.equilibrium.families import (
     END_NUMBERS,
     SHALLOWEST,
@@ -165,9 +165,9 @@ class CircleFamily(Family):
 
 
 def _encode(space: Space, circles: Arcs) -> Array:
-    """The values that describe the widest sliding mass of each circle."""
+    """The values of a start for each circle: the widest mass between its first crossings of the ground."""
     terrain = space.terrain
-    x = ground_crossings(circles.crossings(segments(terrain.ground)), MOST_MASSES + 1)
+    x = ground_crossings(circles.crossings(segments(terrain.ground)), 8)
     exists, x = jnp.isfinite(x[1:]), jnp.where(jnp.isfinite(x), x, 0)
     middle = (x[:-1] + x[1:]) / 2
     width = jnp.where(exists & (circles.level(middle) < height(terrain.ground, middle)), x[1:] - x[:-1], 0)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from slopejax._precision import x64
 from slopejax._pytree import changed, pytree
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium import precision
@@ -68,7 +69,7 @@ class CheckedSearch(SurfaceSearch):
         """`work` on this search, in float64 if float32 cannot resolve the section."""
         if not (isinstance(self.terrain.ground, np.ndarray) and any(_unresolved(self.plan))):
             return work(self)
-        with jax.enable_x64():
+        with x64():
             return work(CheckedSearch.of(self.plan, self.polylines, self.origin))
 
     def solution(self, section: Section, found: Found) -> Solution:

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import changed, is_staged, is_traced, pytree
+from slopejax._precision import x64
+from slopejax._pytree import changed, is_staged, is_traced, pytree, unless_nan
 from slopejax.errors import InputError
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium import precision
@@ -28,6 +29,8 @@ Surface = Circle | Polyline | UpliftVan
 # into the base, and a boundary this near is pointed out if FS on it is lower by more than `_NOTICED`.
 TYPED = 2e-4
 _NOTICED = 0.01
+# The stretches between crossings of the ground that are cut at first. One that needs the last gets more.
+_STRETCHES = 8
 _balance = jax.jit(balance, static_argnums=0)
 
 
@@ -50,10 +53,10 @@ class GivenSurface(Equilibrium):
         return jax.device_get(Found(self.slices, _balance(self.method, section, self.slices)))
 
     def fs(self, section: Section) -> Array:
-        return self.least(section, self.slices)
+        return unless_nan(section, self.least(section, self.slices))
 
     def margin(self, section: Section, factor: Array) -> Array:
-        return self.least_margin(section, self.slices, factor)
+        return unless_nan((section, factor), self.least_margin(section, self.slices, factor))
 
     def solution(self, section: Section, found: Found) -> Solution:
         solution, warnings = super().solution(section, found), []
@@ -72,12 +75,13 @@ class GivenSurface(Equilibrium):
         return replace(solution, warnings=(*solution.warnings, *warnings))
 
 
-@partial(jax.jit, static_argnames="count")
+@partial(jax.jit, static_argnames=("count", "stretches"))
 def _masses(
-    terrain: Terrain, surface: Arc | Polyline | UpliftVan, count: int, near: Any
-) -> tuple[Slices, Array]:
-    """The slices of each mass that `surface` cuts out, and whether it stays above the base."""
-    shape, exists = surface.masses(terrain)
+    terrain: Terrain, surface: Arc | Polyline | UpliftVan, count: int, stretches: int, near: Any
+) -> tuple[Slices, Array, Array]:
+    """The slices of each mass that `surface` cuts out, if it stays above the base, and if it has more."""
+    shape, exists = surface.masses(terrain, stretches)
+    more = exists[-1] | ~exists.any()
     span = shape.right - shape.left
     slices = cut(terrain, shape, exists, Layout(count), near * span)
     width, columns = jnp.diff(slices.x, axis=0), slices.columns
@@ -85,7 +89,7 @@ def _masses(
     thin = 20 * terrain.rounding(shape.left, slices.y[0], 1.0, span)
     exists &= (area > thin * span) & (area > 1e-4 * jnp.max(area * exists))
     above = jnp.all((shape.level(columns.x) > columns.levels[-1] - TYPED * span) | ~exists)
-    return changed(slices, valid=exists & above), above
+    return changed(slices, valid=exists & above & ~more), above, more
 
 
 def given_surface(
@@ -94,7 +98,7 @@ def given_surface(
     """The solver for `surface`, cut into `count` slices."""
     if precision.in_float32(terrain) and not is_staged(surface):
         # Only the cutting needs the precision, as it decides which soil each base lies in.
-        with jax.enable_x64(precision.has_thin_layer(terrain)):
+        with x64(precision.has_thin_layer(terrain)):
             return _cut(method, toil, terrain, surface, count)
     return _cut(method, toil, terrain, surface, count)
 
@@ -103,12 +107,16 @@ def _cut(method: Method, toil: float, terrain: Terrain, surface: Surface, count:
     key = {Circle: "circle", Polyline: "polyline"}.get(type(surface), "uplift_van")
     surface = surface.simplest() if isinstance(surface, UpliftVan) else surface
     cutter = surface.near(terrain) if isinstance(surface, Circle) else surface
-    slices, above = _masses(terrain, cutter, count, 0.0)
+    stretches = _STRETCHES
+    slices, above, more = _masses(terrain, cutter, count, stretches, 0.0)
     if is_traced(slices):
         return GivenSurface(method, toil, slices)
+    while more and stretches <= 2 * len(terrain.ground) + len(getattr(surface, "points", ())):
+        stretches *= 8
+        slices, above, more = _masses(terrain, cutter, count, stretches, 0.0)
     if not above:
         raise InputError(f"{key} passes under the base of the section. Raise it, or lower the base.")
-    slices, nearly = jax.device_get((slices, _masses(terrain, cutter, count, TYPED)[0]))
+    slices, nearly = jax.device_get((slices, _masses(terrain, cutter, count, stretches, TYPED)[0]))
     if not slices.valid.any():
         raise InputError(
             f"{key} misses the ground: it cuts out no sliding mass. It must enter and leave the ground "

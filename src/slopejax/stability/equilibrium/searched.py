@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from slopejax._pytree import changed, pytree, static
+from slopejax._pytree import changed, pytree, static, unless_nan
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.base import Equilibrium, lowest
 from slopejax.stability.equilibrium.batches import inscribed, inscribed_all, search_all, search_one
@@ -122,7 +122,7 @@ class SurfaceSearch(Equilibrium):
         return GivenSurface(self.rule, self.toil, found.critical().slices)
 
     def fs(self, section: Section) -> Array:
-        return _searched_fs(self, section)
+        return unless_nan(section, _searched_fs(self, section))
 
     def least(self, section: Section, slices: Slices) -> Array:
         return _least(self, section, slices)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from slopejax._precision import is_x64, x64
 from slopejax.errors import AnalysisError
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium import interslice
@@ -26,11 +27,11 @@ class Table(Mapping[str, np.ndarray]):
     """Columns that are worked out on first use, since that takes a compilation of its own."""
 
     def __init__(self, build: Callable[[], dict[str, np.ndarray]]) -> None:
-        self._build, self._x64 = build, jax.enable_x64.value
+        self._build, self._x64 = build, is_x64()
 
     @cached_property
     def _columns(self) -> dict[str, np.ndarray]:
-        with jax.enable_x64(self._x64):
+        with x64(self._x64):
             return self._build()
 
     def __getitem__(self, key: str) -> np.ndarray:

@@ -4,9 +4,10 @@ import numbers
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_staged
+from slopejax._pytree import is_staged, unless_nan
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.circle import Circle
@@ -91,7 +92,9 @@ def equilibrium_solver(
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
-        return jnp.asarray(solver.fs_on_host(section), float)
+        return jnp.asarray(
+            np.nan if np.isnan(unless_nan(section, 0.0)) else solver.fs_on_host(section), float
+        )
     return _fs(solver, section)
 
 
@@ -133,4 +136,4 @@ def factor_of_safety(
         slices=slices,
         limit_passive_angle=limit_passive_angle,
     )
-    return compiled_fs(solver, section)
+    return unless_nan((surface, limits), compiled_fs(solver, section))

@@ -11,7 +11,7 @@ from slopejax.errors import InputError
 from slopejax.section.checks import number, points
 from slopejax.section.lines import height
 from slopejax.stability.equilibrium.boundaries import segments
-from slopejax.stability.equilibrium.circle import MOST_MASSES, Arcs, Circle, between_crossings
+from slopejax.stability.equilibrium.circle import Arcs, Circle, between_crossings
 from slopejax.stability.equilibrium.shape import Motion, Shape, coordinates, ratio
 from slopejax.stability.equilibrium.terrain import Terrain
 
@@ -120,12 +120,12 @@ class UpliftVan:
             return self
         return Circle(self.left_centre, self.left_centre[1] - self.tangent)
 
-    def masses(self, terrain: Terrain) -> tuple[Wedges, Array]:
-        """The stretches between its crossings of the ground, and whether each one holds the whole bar."""
+    def masses(self, terrain: Terrain, count: int) -> tuple[Wedges, Array]:
+        """The first `count` stretches between its crossings of the ground, and whether each holds the bar."""
         centres = jnp.stack([self.left_centre, self.right_centre])
-        x, y = (jnp.tile(centres[:, axis, None], MOST_MASSES) for axis in range(2))
-        whole = Wedges.under(terrain, x[0], x[1], x, y, jnp.full(MOST_MASSES, self.tangent))
-        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0])
+        x, y = (jnp.tile(centres[:, axis, None], count) for axis in range(2))
+        whole = Wedges.under(terrain, x[0], x[1], x, y, jnp.full(count, self.tangent))
+        left, right, exists = between_crossings(whole.crossings(segments(terrain.ground))[:, 0], count)
         exists &= (left <= x[0]) & (right >= x[1])
         spare = (y - self.tangent) / 2
         left, right = jnp.where(exists, left, x[0] - spare[0]), jnp.where(exists, right, x[1] + spare[1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_traced, pytree, static
+from slopejax._pytree import is_traced, pytree, static, unless_nan
 from slopejax.errors import InputError
 from slopejax.section.section import Section
 from slopejax.section.strips import cut_strips
@@ -76,11 +76,11 @@ class StrengthReduction(Solver):
 
     def fs(self, section: Section) -> Array:
         """The factor at which the soil flows steadily, or NaN where it does not settle."""
-        return _fs(self, section.shifted(-self.origin))
+        return unless_nan(section, _fs(self, section.shifted(-self.origin)))
 
     def margin(self, section: Section, factor: Array) -> Array:
         """A number with the sign of FS - `factor`. Where one solve at `factor` stands, FS is not sought."""
-        return _margin(self, section.shifted(-self.origin), factor)
+        return unless_nan((section, factor), _margin(self, section.shifted(-self.origin), factor))
 
     def solve(self, section: Section) -> Solution:
         """FS, with the mesh, the plastic strain and the displacements."""

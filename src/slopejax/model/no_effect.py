@@ -1,0 +1,93 @@
+"""Warnings about input that is allowed, but changes nothing. That is usually a slip of the pen."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from slopejax._pytree import changed, is_traced
+from slopejax.probability.variable import Variable
+from slopejax.section.loads import Load
+from slopejax.section.section import Layer, Section, Stage
+from slopejax.section.strips import Strips, cut_strips
+from slopejax.section.water import PHREATIC, Water
+
+_ONLY_SSR = ("youngs_modulus", "poisson_ratio", "dilation_angle")
+# The share of a load's width, of the section's width or of its height that may be lost without a word.
+_OVERLOOKED = 0.01
+
+
+def unused_input(section: Section, method: str) -> Iterator[str]:
+    """A sentence for each part of `section` that has no effect. Its numbers may be variables."""
+    yield from _materials(section, method)
+    yield from _stage(section, section.layers, section.base)
+    for index, stage in enumerate(section.history):
+        for text in _stage(stage, stage.layers or section.layers, section.base):
+            if stage.layers or not text.startswith("layers"):
+                yield f"history[{index}].{text}"
+
+
+def _materials(section: Section, method: str) -> Iterator[str]:
+    stages: tuple[Section | Stage, ...] = (section, *section.history)
+    used = {layer.material for stage in stages for layer in stage.layers or ()}
+    for name, material in section.materials.items():
+        keys = [key for key in _ONLY_SSR if getattr(material, key) is not None]
+        if name not in used:
+            yield f"materials.{name} is in no layer, so it has no effect."
+        elif keys and method != "ssr":
+            yield f"materials.{name}: only ssr uses {' and '.join(keys)}. It has no effect here."
+        if material.saturated_unit_weight is not None and section.water.phreatic is None:
+            yield f"materials.{name}.saturated_unit_weight has no effect without water.phreatic."
+
+
+def _stage(stage: Section | Stage, layers: Sequence[Layer], base: float | None) -> Iterator[str]:
+    if is_traced(([layer.points for layer in layers], base, [load.x for load in stage.loads])):
+        return
+    strips = cut_strips([changed(one, pop=None, ocr=None, consolidation=None) for one in layers], base)
+    yield from _layers(layers, strips)
+    yield from _loads(stage.loads, strips)
+    water = stage.water
+    if water.phreatic is not None and water.mesh is None and not is_traced(water):
+        yield from _water(water, strips)
+
+
+def _layers(layers: Sequence[Layer], strips: Strips) -> Iterator[str]:
+    thick = np.maximum(-np.diff(strips.left), -np.diff(strips.right)) > 0
+    for index in sorted(set(range(len(layers))) - set(strips.layer[thick].tolist())):
+        yield (
+            f"layers[{index}] ('{layers[index].material}') is cut off entirely by other layers or the base, "
+            "so it has no effect. Check its levels and those of the next layer, and list layers from the "
+            "top down."
+        )
+
+
+def _loads(loads: Sequence[Load], strips: Strips) -> Iterator[str]:
+    left, right = strips.x[[0, -1]]
+    for index, load in enumerate(loads):
+        outside = 1 - np.ptp(np.clip(load.x, left, right)) / np.ptp(load.x)
+        if outside > _OVERLOOKED:
+            yield (
+                f"loads[{index}].x lies {outside:.0%} outside the section, which runs from x = {left:g} to "
+                f"{right:g}. That part has no effect. Widen the section, or shorten the load."
+            )
+
+
+def _water(water: Water, strips: Strips) -> Iterator[str]:
+    varies = isinstance(water.level, Variable)
+    if isinstance(water.level, Variable):
+        water = changed(water, level=float(water.level.expectation()))
+    x = np.linspace(strips.x[0], strips.x[-1], 1001)
+    table, ground, floor = (np.interp(x, *line.T) for line in (water.line(), strips.ground(), strips.floor()))
+    if not varies and not water.reference_lines and water.line()[:, 1].max() < floor.min():
+        yield "water.phreatic lies under the base everywhere, so the soil is dry. Check its levels."
+    slack = _OVERLOOKED * (ground.max() - floor.min())
+    for reference in water.reference_lines:
+        level = np.interp(x, *reference.points.T)
+        for name in sorted({reference.head, reference.head_below or reference.head} - {PHREATIC}):
+            head = np.interp(x, *water.line(name).T)
+            lost = (table <= level) & (level < ground - slack) & (head > level + slack)
+            if lost.mean() > _OVERLOOKED:
+                yield (
+                    f"water.head_lines.{name} has no effect from x = {x[lost][0]:.6g} to {x[lost][-1]:.6g}, "
+                    "where the phreatic line lies under its reference line, so FS may be too high. Raise "
+                    "water.phreatic above that line."
+                )
