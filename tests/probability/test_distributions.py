@@ -5,6 +5,7 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import slopejax as sj
+from slopejax._precision import x64
 
 U = np.linspace(-8, 8, 65)
 

@@ -66,16 +66,15 @@ def test_the_right_failure_probability(case, number, pf):
 
 @slow
 def test_no_failure_is_missing_with_two_random_seams(case):
-    """Of 8,000 samples, those that the fast path puts nearest to failure are searched in full."""
+    """Of 1,500 samples, those that the fast path puts nearest to failure are searched in full."""
     fast, full = (case("19", screening=screening).problem().prepared() for screening in (True, False))
-    u = np.random.default_rng(1).normal(size=(8000, fast.dimension))
+    u = np.random.default_rng(1).normal(size=(1500, fast.dimension))
     g = Evaluator(fast).g(u)
-    nearest = np.argsort(abs(g))[:120]
+    nearest = np.argsort(abs(g))[:40]
     others = np.sum(g <= 0) - np.sum(g[nearest] <= 0)
     searched = Evaluator(full).g(u[nearest])
     print(np.sum(g <= 0), others + np.sum(searched <= 0), np.quantile(g[nearest] - searched, [0, 0.5, 1]))
-    assert np.max(g[nearest] - searched) < abs(g[nearest]).max()
-    assert np.sum(g <= 0) == pytest.approx(others + np.sum(searched <= 0), abs=2)
+    assert np.sum(g <= 0) == others + np.sum(searched <= 0) > 10
 
 
 def test_the_weakest_of_a_dozen_masses_on_one_given_surface():

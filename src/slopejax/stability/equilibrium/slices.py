@@ -155,6 +155,13 @@ def _insert(edges: Array, candidates: Array, count: int, gap: Any) -> tuple[Arra
     if count == 0:
         return edges, jnp.zeros(len(left), dtype=bool)
 
+    dropped: Any = False
+    if len(candidates) > 16 * count:
+        # Few of a long line's segments are crossed. Twice the room is kept, as a vertex is crossed twice.
+        inside = (candidates > left + gap) & (candidates < right - gap)
+        dropped = jnp.sum(inside, axis=0) > 2 * count
+        candidates = -lax.top_k(-jnp.where(inside, candidates, right).T, 2 * count)[0].T
+
     def following(last: Array) -> Array:
         return jnp.min(
             jnp.where((candidates > last + gap) & (candidates < right - gap), candidates, right), axis=0
@@ -167,4 +174,4 @@ def _insert(edges: Array, candidates: Array, count: int, gap: Any) -> tuple[Arra
 
     padded = jnp.concatenate([edges, jnp.broadcast_to(right, (count, len(right)))])
     (x, last), _ = lax.scan(insert, (padded, left), length=count)
-    return x, following(last) < right
+    return x, dropped | (following(last) < right)

@@ -92,9 +92,8 @@ def equilibrium_solver(
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
-        return jnp.asarray(
-            np.nan if np.isnan(unless_nan(section, 0.0)) else solver.fs_on_host(section), float
-        )
+        has_nan = np.isnan(unless_nan(section, 0.0))
+        return jnp.asarray(np.nan if has_nan else solver.fs_on_host(section), float)
     return _fs(solver, section)
 
 
