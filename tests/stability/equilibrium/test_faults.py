@@ -3,11 +3,13 @@
 import dataclasses
 import re
 
+import jax
 import numpy as np
 import pytest
 
 import slopejax as sj
 from slopejax.reliability.evaluation import Evaluator
+from slopejax.stability.equilibrium.solver import equilibrium_solver
 
 slow = pytest.mark.slow
 
@@ -89,3 +91,16 @@ def test_the_weakest_of_a_dozen_masses_on_one_given_surface():
 
     alone = np.concatenate([ground[:1], ground[-4:]])
     assert float(fs(ground)) == pytest.approx(float(fs(alone)), rel=1e-3)
+
+
+def test_no_part_of_a_search_has_a_nan_derivative_in_the_geometry():
+    """`reliability_index` differentiates in all of them at once, so one NaN would spoil its gradient."""
+
+    def solver(width):
+        ground = [[-30, 6], [0, 6], [8, 2], [8 + width, 2], [12 + width, 0], [80, 0]]
+        layers = [sj.Layer("clay", top=ground), sj.Layer("clay", top=[[-30, 0], [80, 0]])]
+        section = sj.Section({"clay": sj.Material(18, su=20)}, layers, -5, loads=[sj.Load([-9, -2], 10)])
+        return equilibrium_solver(section, "janbu", search="noncircular")
+
+    changes = jax.tree.leaves(jax.jit(lambda width: jax.jvp(solver, (width,), (1.0,))[1])(14.0))
+    assert all(np.isfinite(one).all() for one in changes if one.dtype != jax.dtypes.float0)

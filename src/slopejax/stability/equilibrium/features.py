@@ -132,6 +132,8 @@ def features_of(section: Section, terrain: Terrain, limits: SearchLimits) -> Fea
         [factors * xp.min(xp.where(gaps > near, gaps, along[-1] - along[0]), axis=1), depth]
     )
     scale = xp.where((places > along[0]) & (places < along[-1]), scale, np.inf)
+    # An infinite scale would have a NaN gradient, which spreads to every coordinate.
+    scale = lax.stop_gradient(scale) if terrain.moving else scale
     index = np.arange(len(places))
     if not terrain.moving:
         _, first, index = np.unique(np.round(places / near), return_index=True, return_inverse=True)
