@@ -28,7 +28,7 @@ def inspect(g: Callable[[Values], Any], problem: "Problem", points: np.ndarray) 
         for name, variable in problem.variables.items()
     }
     program = _jitted.trace(g, shapes).jaxpr.jaxpr
-    used = dict(zip(sorted(shapes), dce_jaxpr(program, True)[1], strict=True))
+    used = dict(zip(sorted(shapes), dce_jaxpr(program, [True])[1], strict=True))
     unused = [name for name, variable in problem.variables.items() if variable.size and not used[name]]
     if unused:
         names = ", ".join(unused[:5]) + (f" and {len(unused) - 5} more" if len(unused) > 5 else "")
