@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import jax.export  # noqa: F401  (older versions of JAX do not import it by themselves)
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
