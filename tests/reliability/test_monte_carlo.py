@@ -236,7 +236,10 @@ def test_the_kernels_lower_for_cuda_without_callbacks(sampler, gathered):
     plan = sampling_kernel.Plan("__call__" if gathered else "screen", 256, 1024)
     kernel = jax.export.export(sampling_kernel._tuned, platforms=["cuda"])(plan, *arguments)
     summary = jax.export.export(sampling_kernel.chunk_summary, platforms=["cuda"])(np.ones(8), np.uint32(3))
-    assert "custom_call" not in kernel.mlir_module() + summary.mlir_module()
+    # Older versions of JAX write some of XLA's own operations, such as erf, as calls.
+    assert "custom_call" not in (kernel.mlir_module() + summary.mlir_module()).replace(
+        "custom_call @mhlo.", ""
+    )
 
 
 def _branches(x):
