@@ -4,6 +4,7 @@ from contextlib import AbstractContextManager
 
 import jax
 import jax.experimental
+import numpy as np
 
 
 def x64(on: bool = True) -> AbstractContextManager[None]:
@@ -11,6 +12,11 @@ def x64(on: bool = True) -> AbstractContextManager[None]:
     return getattr(jax if hasattr(jax, "enable_x64") else jax.experimental, "enable_x64")(on)  # noqa: B009
 
 
+def float_type() -> np.dtype:
+    """float32, or float64 where JAX has x64 on."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
 def is_x64() -> bool:
     """Whether this thread computes in float64."""
-    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    return float_type() == np.float64

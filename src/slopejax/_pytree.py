@@ -67,11 +67,20 @@ def is_staged(tree: Any) -> bool:
     return is_traced((tree, jax.device_put(0.0)))
 
 
+def has_nan(tree: Any) -> bool:
+    """Whether any number in `tree`, which is not being traced, is NaN."""
+    return any(np.isnan(leaf).any() for leaf in _floats(tree))
+
+
+def _floats(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+
+
 def unless_nan(tree: Any, value: Any) -> Any:
     """`value`, or NaN with a NaN gradient if any number in `tree` is NaN, even one that it ignores."""
-    leaves = [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]
+    leaves = _floats(tree)
     if not is_traced(leaves):
-        return value * np.nan if any(np.isnan(leaf).any() for leaf in leaves) else value
+        return value * np.nan if has_nan(leaves) else value
     total = sum(abs(leaf).sum() if jnp.ndim(leaf) else abs(leaf) for leaf in jax.lax.stop_gradient(leaves))
     return value * jnp.where(jnp.isnan(total), jnp.nan, 1)
 

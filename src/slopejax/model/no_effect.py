@@ -42,7 +42,7 @@ def _materials(section: Section, method: str) -> Iterator[str]:
 def _stage(stage: Section | Stage, layers: Sequence[Layer], base: float | None) -> Iterator[str]:
     if is_traced(([layer.points for layer in layers], base, [load.x for load in stage.loads])):
         return
-    strips = cut_strips([changed(one, pop=None, ocr=None, consolidation=None) for one in layers], base)
+    strips = cut_strips(layers, base)
     yield from _layers(layers, strips)
     yield from _loads(stage.loads, strips)
     water = stage.water

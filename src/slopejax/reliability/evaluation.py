@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from slopejax._precision import is_x64, x64
+from slopejax._precision import float_type, is_x64, x64
 from slopejax.probability.distributions import Distribution
 from slopejax.reliability.limit_state import LimitState
 from slopejax.reliability.problem import Problem
@@ -23,11 +23,6 @@ _HOST_BATCH = 64
 def cores() -> int:
     """The number of processor cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def float_type() -> np.dtype:
-    """float32, or float64 where JAX has x64 on."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
 
 
 def with_jax_settings(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -10,7 +10,9 @@ from jax import Array
 from jax.experimental import checkify
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from slopejax._precision import float_type
 from slopejax.reliability.limit_state import Values
+from slopejax.reliability.programs import steps
 
 if TYPE_CHECKING:
     from slopejax.reliability.problem import Problem
@@ -24,7 +26,7 @@ def inspect(g: Callable[[Values], Any], problem: "Problem", points: np.ndarray) 
     if not problem.dimension:
         return
     shapes = {
-        name: jax.ShapeDtypeStruct(getattr(variable, "shape", ()), jax.dtypes.canonicalize_dtype(float))
+        name: jax.ShapeDtypeStruct(getattr(variable, "shape", ()), float_type())
         for name, variable in problem.variables.items()
     }
     program = _jitted.trace(g, shapes).jaxpr.jaxpr
@@ -33,22 +35,13 @@ def inspect(g: Callable[[Values], Any], problem: "Problem", points: np.ndarray) 
     if unused:
         names = ", ".join(unused[:5]) + (f" and {len(unused) - 5} more" if len(unused) > 5 else "")
         yield f"The limit state does not use {names}: no effect on Pf. Check the names in it."
-    if _has_check(program):
+    if any(step.primitive.name == "check" for step, _ in steps(program)):
         yield from _clipping(problem, points)
 
 
 @jax.jit
 def _jitted(g: Callable[[Values], Any], x: Values) -> Array:
     return g(x)
-
-
-def _has_check(program: Any) -> bool:
-    """Whether the program, or one inside it, holds a check of `checkify`."""
-    for step in getattr(program, "jaxpr", program).eqns:
-        inner = [part for one in step.params.values() for part in (one if type(one) is tuple else [one])]
-        if step.primitive.name == "check" or any(_has_check(one) for one in inner if hasattr(one, "eqns")):
-            return True
-    return False
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from slopejax._precision import float_type
 from slopejax._pytree import is_traced
 from slopejax.probability.distributions import Distribution
 from slopejax.reliability.problem import Problem
@@ -18,7 +19,7 @@ def lost_in_rounding(problem: Problem, points: np.ndarray) -> Iterator[str]:
     """A warning for each variable that rounding distorts, at its median or at most failing `points`."""
     if is_traced(problem):
         return
-    precision = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    precision = np.finfo(float_type())
     fields = any(not isinstance(one, Distribution) for one in problem.variables.values())
     points = points[: 0 if fields else None][:: len(points) // _POINTS + 1]
     normals = problem.normals(points) if len(points) else {}

@@ -7,7 +7,6 @@ a CPU, or fills a GPU. The number of tiles is an argument, so one compilation se
 import functools
 import math
 import threading
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +17,7 @@ from jax import Array
 from slopejax.reliability import stream
 from slopejax.reliability.evaluation import Evaluator, float_type, shared_batch
 from slopejax.reliability.problem import Problem
+from slopejax.reliability.programs import steps
 from slopejax.reliability.samplers import Sampler
 
 HOST_CHUNK = 64
@@ -116,20 +116,6 @@ def _traced_footprint(kind: str, structure: Any, types: tuple[Any, ...], dtype: 
             shape, axes = step.invars[0].aval.shape, step.params["dimension_numbers"][0][0]
             products += repeats * size * math.prod(shape[axis] for axis in axes)
     return Footprint(width, 2e-9 * problem.dimension + 1e-10 * elements + 1e-11 * products, products)
-
-
-def steps(program: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
-    """Every operation of a jaxpr and of those inside it, with a guess at how often it runs."""
-    for step in getattr(program, "jaxpr", program).eqns:
-        yield step, repeats
-        passes = 10 if step.primitive.name == "while" else step.params.get("length", 1)
-        for inner in inner_programs(step):
-            yield from steps(inner, repeats * passes)
-
-
-def inner_programs(step: Any) -> list[Any]:
-    parts = [part for p in step.params.values() for part in (p if isinstance(p, tuple | list) else [p])]
-    return [part for part in parts if hasattr(part, "eqns")]
 
 
 def power_of_two(x: float) -> int:

@@ -4,10 +4,9 @@ import numbers
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_staged, unless_nan
+from slopejax._pytree import has_nan, is_staged, unless_nan
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.circle import Circle
@@ -92,8 +91,7 @@ def equilibrium_solver(
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
-        has_nan = np.isnan(unless_nan(section, 0.0))
-        return jnp.asarray(np.nan if has_nan else solver.fs_on_host(section), float)
+        return jnp.asarray(jnp.nan if has_nan(section) else solver.fs_on_host(section), float)
     return _fs(solver, section)
 
 
