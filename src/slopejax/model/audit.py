@@ -16,10 +16,12 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr, ndtr, ndtri
 
+from slopejax._precision import float_type
 from slopejax.errors import AnalysisError
-from slopejax.model.slope import filled, samples_of
+from slopejax.model.placement import filled
+from slopejax.model.slope import samples_of
 from slopejax.model.variables import FACTOR, is_field
-from slopejax.reliability.evaluation import Evaluator, float_type
+from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.limit_state import Review
 from slopejax.reliability.problem import Problem
 from slopejax.stability.equilibrium.found import Found
@@ -55,7 +57,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
     every, near = np.concatenate([points, safe, np.zeros((1, problem.dimension))]), slice(len(points))
     columns = Evaluator(problem).physical(every)
     found = library.searched(columns, OTHER_STARTS)
-    full, stored = library.least_g(found, columns), _stored_g(library, problem, every)
+    full, stored = library.least_g(found.fs, columns), _stored_g(library, problem, every)
     # Only a sample within the band is refined, so no more than the band can be made up.
     fast = np.fmax(library.refined(problem, every, False), stored - library.refinement_band)
     gaps = np.nan_to_num(fast - full)
@@ -71,7 +73,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
             "analysis.screening = false to search every sample in full."
         )
     details = {
-        "surfaces": len(np.unique(np.asarray(library.surfaces.y), axis=1).T),
+        "surfaces": len(np.unique(np.asarray(library.stored.surfaces.y), axis=1).T),
         "pilot_searches": int(library.searches),
         "refinement_band": library.refinement_band,
         "checked_samples": len(every),
@@ -86,7 +88,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
 def _stored_g(library: "Library", problem: Problem, u: np.ndarray) -> np.ndarray:
     """g on the library's own surfaces."""
     columns = Evaluator(problem).physical(u)
-    return library.as_g(library.table(columns)[0], columns).min(axis=1)
+    return library.as_g(library.table(columns).min(axis=1), columns)
 
 
 def _missed_near_failure(
@@ -147,19 +149,22 @@ def _missed_elsewhere(points: np.ndarray, fast: np.ndarray, full: np.ndarray, pf
 
 def _doubts(library: "Library", samples: list[dict], found: Found) -> list[tuple[str, ...]]:
     """The warnings of each sample's solution. The first of each mechanism gets the cross-checks too."""
-    solver, seen, doubts = library.solver, np.empty((0, 2)), []
+    solver, seen, checked = library.solver, np.empty((0, 2)), []
     assert isinstance(solver, SurfaceSearch)
-    for row, x in enumerate(samples):
-        own, section = found.row(row), filled(library.section, x)
-        ends = own.slices.x[[0, -1], np.argmin(own.fs)]
-        new = len(seen) < MOST_MECHANISMS and (np.abs(seen - ends).max(axis=1) > np.ptp(ends) / 2).all()
-        seen = np.vstack([seen, ends]) if new else seen
+    for row, ends in enumerate(found.lowest_of_each().slices.x[[0, -1]].T):
+        if len(seen) < MOST_MECHANISMS and (np.abs(seen - ends).max(axis=1) > np.ptp(ends) / 2).all():
+            seen = np.vstack([seen, ends])
+            checked.append(row)
+
+    def warnings(row: int) -> tuple[str, ...]:
         try:
-            solution = solver.solution(section, own) if new else describe(solver.method, section, own)
-            doubts.append(solution.warnings)
+            if row in checked:
+                return solver.solution(filled(library.section, samples[row]), found.row(row)).warnings
+            return describe(solver.method, library.section, found.row(row)).warnings
         except AnalysisError as error:
-            doubts.append((str(error),))
-    return doubts
+            return (str(error),)
+
+    return [warnings(row) for row in range(len(samples))]
 
 
 def _counted(doubts: list[tuple[str, ...]]) -> Iterator[str]:

@@ -5,13 +5,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from slopejax import _devices
+from slopejax._kernel import Kernel
+from slopejax._precision import float_type
 from slopejax._pytree import changed
-from slopejax.model.library import BLOCK, Library
+from slopejax.model.library import Library
 from slopejax.model.pilots import Candidates, Fit, Sample, by_use
+from slopejax.model.placement import Placement
 from slopejax.model.planes import Planes, feature_rows, per_feature
-from slopejax.model.slope import Slope, filled, samples_of
+from slopejax.model.slope import Slope, samples_of
 from slopejax.model.variables import in_range
-from slopejax.reliability.evaluation import float_type, on_all_cores
 from slopejax.reliability.problem import Problem
 from slopejax.stability.equilibrium.base import Equilibrium
 from slopejax.stability.equilibrium.features import FREE
@@ -19,8 +22,10 @@ from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.slices import Slices, join
 
-# The most numbers in one array of planes or of samples.
-MOST_NUMBERS = 4e7
+# The most numbers in one array of planes or of samples, and the fewest rows of one.
+MOST_NUMBERS, _FEWEST = 4e7, 64
+# The tangent planes in one call.
+_TANGENTS = 256
 # The offset of a plane that must not govern.
 NEVER = 1e3
 
@@ -36,7 +41,7 @@ class FieldFit(Fit):
     def __init__(self, slope: Slope, problem: Problem) -> None:
         super().__init__(slope, problem)
         features = max(sum(np.size(value) for value in self.means.values()), problem.dimension)
-        self.most = int(max(MOST_NUMBERS // features, BLOCK))
+        self.most = int(max(MOST_NUMBERS // features, _FEWEST))
         self.population = min(self.population, self.most)
         if self.searched:
             self.capacity, self.screened = min(2048, self.most), min(192, self.most)
@@ -59,11 +64,14 @@ class FieldFit(Fit):
         factor = np.reshape(self.slope.model_factor(columns), (-1, 1))
         return self.planes.at_rows(feature_rows(self.names, columns)) * factor.astype(np.float32) - 1
 
+    def rough_g(self, columns: Sample) -> np.ndarray:
+        return self.guess(columns).min(axis=1)
+
     def finished(self, points: np.ndarray) -> Library:
         """Fill the space between the pilots' surfaces, and keep those that govern on fresh samples."""
         if isinstance(self.solver, SurfaceSearch):
             neighbours = self._neighbours(self.solver, min(3 * self.capacity, self.most))
-            found = jax.device_put(self.solver).cut_all(self.slope.section, neighbours)
+            found = self.solver.cut_all(self.slope.section, neighbours)
             self.candidates = join([self.candidates, _unranked(found)])
         # Planes that are all taken at one point err alike, which leaves their ranking sound.
         centre = {
@@ -80,7 +88,7 @@ class FieldFit(Fit):
         ranking = self.planes.take(kept)
         library = self.library(self.candidates.take(kept), ranking if self.searched else None)
         if self.problem.concave:
-            library = changed(library, ranking=ranking, linear=True)
+            library = changed(library, stored=changed(library.stored, ranking=ranking), linear=True)
         self.planes = ranking
         return self.calibrated(library, ranking.take(np.arange(self.screened)), self.near_failure())
 
@@ -106,10 +114,10 @@ class FieldFit(Fit):
 
     def _tangents(self, surfaces: Slices, anchors: Sample) -> Planes:
         """The plane of each surface at its row of `anchors`, or at their only row."""
-        slope, count = jax.device_put(self.slope), len(surfaces.valid)
-        size = min(4 * BLOCK if self.searched else len(surfaces.valid), self.most)
+        solver, count = self.solver.stripped(), len(surfaces.valid)
+        size = min(_TANGENTS if self.searched else len(surfaces.valid), self.most)
 
-        def block(start: int) -> Planes:
+        def block(device: _devices.Device, start: int) -> Planes:
             index = np.minimum(np.arange(start, start + size), count - 1)
             own = surfaces.take(index)
 
@@ -119,7 +127,9 @@ class FieldFit(Fit):
                     for name, rows in anchors.items()
                 }
                 x = {name: in_range(name, value).astype(float_type()) for name, value in x.items()}
-                fs, gradient = jax.device_get(_fs_and_gradient(slope, own, x))
+                fs, gradient = jax.device_get(
+                    _FS_AND_GRADIENT(solver, _devices.resident(self.placements[0], device), own, x)
+                )
                 return x, fs, gradient
 
             x, fs, gradient = solved(0)
@@ -137,19 +147,20 @@ class FieldFit(Fit):
             slopes, offsets = np.where(sound[:, None], slopes, 0), np.where(sound, offsets, NEVER)
             return Planes(offsets.astype(np.float32), slopes.T.astype(np.float32))
 
-        return join(on_all_cores(block, range(0, count, size))).take(slice(count))
+        return join(_devices.shared_out(block, range(0, count, size))).take(slice(count))
 
 
 def _unranked(found: Found) -> Candidates:
     return Candidates(found.slices, found.described, np.ones(len(found.fs), np.float32))
 
 
-@jax.jit
-def _fs_and_gradient(slope: Slope, surfaces: Slices, x: Sample) -> tuple[Any, Sample]:
-    solver = slope.solver
-    assert isinstance(solver, Equilibrium)
-
+def _fs_and_gradient(
+    solver: Equilibrium, placement: Placement, surfaces: Slices, x: Sample
+) -> tuple[Any, Sample]:
     def fs(x: Sample, surface: Slices) -> Any:
-        return solver.on(filled(slope.section, x), jax.tree.map(lambda leaf: leaf[..., None], surface)).fs[0]
+        return solver.on(placement.tables(x), jax.tree.map(lambda leaf: leaf[..., None], surface)).fs[0]
 
     return jax.vmap(jax.value_and_grad(fs), in_axes=(0, -1))(x, surfaces)
+
+
+_FS_AND_GRADIENT = Kernel(_fs_and_gradient)

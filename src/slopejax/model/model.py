@@ -12,8 +12,9 @@ from slopejax._pytree import is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.model.analysis import Analysis
 from slopejax.model.no_effect import unused_input
+from slopejax.model.placement import filled
 from slopejax.model.plausibility import unit_slips
-from slopejax.model.slope import Notes, Slope, filled
+from slopejax.model.slope import Notes, Slope
 from slopejax.model.variables import (
     FACTOR,
     all_linear,

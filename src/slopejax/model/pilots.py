@@ -13,8 +13,10 @@ import numpy as np
 
 from slopejax._pytree import changed
 from slopejax.model.library import Library
+from slopejax.model.placement import filled
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, fit_planes
-from slopejax.model.slope import Slope, filled, samples_of, stacked
+from slopejax.model.slope import Slope, samples_of, stacked
+from slopejax.model.stored import BLOCK, Stored
 from slopejax.model.variables import FACTOR, is_field
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.problem import Problem
@@ -35,6 +37,8 @@ MOST_BENT = 24
 GAP_SAMPLES, LEAST_GAP = 48, 2e-5
 # The share by which a mechanism may be stronger than a pilot's weakest, and be refined too.
 RIVAL = 0.05
+# How near the few surfaces by which likely failures are looked for come to g on all of them.
+LEADING = 0.01
 
 
 class Candidates(NamedTuple):
@@ -68,6 +72,7 @@ class Fit:
         self.evaluator, self.random = Evaluator(problem), np.random.default_rng(0)
         self.means = jax.device_get(problem.means())
         self.names = tuple(name for name in self.means if name != FACTOR)
+        self.placements = [slope.placed_variables(self.means, everywhere=wide) for wide in (False, True)]
         self.searched = not isinstance(self.solver, GivenSurface)
         self.capacity, self.screened = (
             64 if problem.dimension < 12 else 128,
@@ -76,6 +81,7 @@ class Fit:
         self.population = 256
         self.pilots: list[Sample] = []
         self.candidates: Any = None
+        self.leading: Library | None = None
         if isinstance(self.solver, GivenSurface):
             self.capacity = self.screened = len(self.solver.slices.valid)
 
@@ -86,7 +92,7 @@ class Fit:
             self.add([self.means], jax.tree.map(lambda leaf: leaf[None], found))
             return self.finished(self.near_failure())
         pilots = [self.means, *self.first_pilots()]
-        self.add(pilots, self.slope.searched(stacked(pilots)))
+        self.add(pilots, self.search(stacked(pilots)))
         budget = int(np.clip(PILOT_SECONDS / self.solver.seconds, 32, self.most_pilots))
         size, points = (16 if budget >= 48 else 8), self.near_failure()
         for turn in range(budget // size):
@@ -94,15 +100,20 @@ class Fit:
             columns = stacked(pilots)
             before = self.guess(columns)
             if turn < self.fresh_turns:
-                found = self.slope.searched(columns)
+                found = self.search(columns)
             else:
                 found = self.library(self.candidates).adjusted(columns, before + 1, RIVAL)
             self.add(pilots, found, points)
-            gaps = before.min(axis=1) - self.slope.least_g(found, columns)
+            gaps = before.min(axis=1) - self.slope.least_g(found.fs, columns)
             points = self.near_failure(points)
             if turn and np.fmax(gaps, 0).mean() < CLOSE:
                 break
         return self.finished(points)
+
+    def search(self, columns: Sample) -> Found:
+        """The full search of some pilots."""
+        assert isinstance(self.solver, SurfaceSearch)
+        return self.solver.find_all(self.placements[1].samples(columns))
 
     def first_pilots(self) -> list[Sample]:
         """Some plain samples; each variable far out on its own; each material's together."""
@@ -123,11 +134,11 @@ class Fit:
 
     def add(self, pilots: list[Sample], found: Found, points: np.ndarray | None = None) -> None:
         """Keep the distinct local minima that were `found` for each of `pilots`."""
-        each = [found.row(row) for row in range(len(pilots))]
-        each = [one.take(_minima(one)) for one in each] if self.searched else each
+        kept = _minima(found) if self.searched else np.ones(found.fs.shape, bool)
+        rows, places = np.nonzero(kept)
         self.pilots += pilots
-        anchors = [x for x, one in zip(pilots, each, strict=True) for _ in one.fs]
-        self.extend(join(each), stacked(anchors), points)
+        own = jax.tree.map(lambda leaf: np.moveaxis(leaf[rows, ..., places], 0, -1), found)
+        self.extend(own, {name: column[rows] for name, column in stacked(pilots).items()}, points)
 
     def extend(self, found: Found, anchors: Sample, points: np.ndarray | None) -> None:
         """Add the surfaces `found`, each for its row of `anchors`, and keep those of most use."""
@@ -137,9 +148,15 @@ class Fit:
                 ratios[:] = np.clip(np.nan_to_num(found.fs / found.outcome.rough, nan=1), 0.5, 2)
         new = Candidates(found.slices, found.described, ratios)
         self.candidates = new if self.candidates is None else join([self.candidates, new])
-        if len(self.candidates.ratios) > self.capacity:
-            order = by_use(self.guess(self.with_pilots(points)), self.capacity)
-            self.candidates = self.candidates.take(order[: self.capacity])
+        leading = len(self.candidates.ratios)
+        if self.searched:
+            g = self.guess(self.with_pilots(points))
+            order = by_use(g, self.capacity)[: self.capacity]
+            self.candidates, g = self.candidates.take(order), g[:, order]
+            excess = _excess(np.minimum.accumulate(g, axis=1))
+            leading = int(np.argmax(excess.max(axis=0) < LEADING))
+            leading = min(leading + BLOCK - leading % BLOCK, len(order))
+        self.leading = changed(self.library(self.candidates), used=leading)
 
     def with_pilots(self, points: np.ndarray | None) -> Sample:
         """The physical values of `points`, and then of all the pilots."""
@@ -153,15 +170,22 @@ class Fit:
 
     def library(self, candidates: Candidates, ranking: Planes | None = None) -> Library:
         """A library of `candidates` without a screen."""
-        slope = (getattr(self.slope, one.name) for one in fields(Slope))
-        return Library(*slope, *candidates, ranking, None, None, None, None, self.names)  # type: ignore[call-arg]
+        slope, used = (getattr(self.slope, one.name) for one in fields(Slope)), len(candidates.ratios)
+        slices, described, ratios = candidates.take(np.arange(used), max(self.capacity, used))
+        stored = Stored(self.solver.stripped(), slices, ratios, ranking)
+        return Library(*slope, *self.placements, self.names, stored, described, used)  # type: ignore[call-arg]
 
     def guess(self, columns: Sample) -> np.ndarray:
         """`[n, K]`, g on each surface so far, from libraries of the one compiled size."""
         count, size = len(self.candidates.ratios), self.capacity
         parts = np.split(np.arange(count), range(size, count, size))
-        fs = [self.library(self.candidates.take(own, size)).table(columns)[0][:, : len(own)] for own in parts]
-        return np.concatenate(fs, axis=1) * np.reshape(self.slope.model_factor(columns), (-1, 1)) - 1
+        fs = [self.library(self.candidates.take(own)).table(columns) for own in parts]
+        return self.slope.as_g(np.concatenate(fs, axis=1), columns)
+
+    def rough_g(self, columns: Sample) -> np.ndarray:
+        """g on the leading surfaces."""
+        assert self.leading is not None
+        return self.slope.as_g(self.leading.table(columns).min(axis=1), columns)
 
     def near_failure(self, start: np.ndarray | None = None) -> np.ndarray:
         """Likely points on the limit state, by subset simulation towards g = 0, from `start` if given.
@@ -172,7 +196,7 @@ class Fit:
         width = 1 + min(0.4, 2 / dimension)
 
         def distance(u: np.ndarray) -> np.ndarray:
-            return np.abs(self.guess(self.evaluator.physical(u)).min(axis=1))
+            return np.abs(self.rough_g(self.evaluator.physical(u)))
 
         u = width * self.random.normal(size=(count, dimension)) if start is None else start.copy()
         gap, step = distance(u), 0.6 if start is None else 0.15
@@ -218,7 +242,7 @@ class Fit:
         weights = 1 / (1 + (g[:, first] / 0.1) ** 2) ** 2 / (1 + ((g[:, first] - least) / 0.05) ** 2)
         fs = (g[:, first] + 1) / np.maximum(np.reshape(self.slope.model_factor(columns), (-1, 1)), 1e-9)
         outline = fit_planes(feature_rows(self.names, columns), fs, weights.astype(float) + 1e-30, bend)
-        library = self.library(self.candidates.take(np.arange(len(self.candidates.ratios)), self.capacity))
+        library = self.library(self.candidates)
         return self.calibrated(
             library, outline, np.concatenate([self.near_failure(points), around[: len(points)], plain])
         )
@@ -227,7 +251,7 @@ class Fit:
         """`library` with its screen. The band follows its error near failure, at `points` and the pilots."""
         library = changed(library, outline=outline)
         columns = self.with_pilots(points)
-        table = library.as_g(library.table(columns)[0], columns)
+        table = library.as_g(library.table(columns), columns)
         g, screen = table.min(axis=1), library.screen_rows(columns)
         near = (np.minimum(np.abs(g), np.abs(screen)) < 0.02) | (g * screen <= 0)
         band = self.margin * np.abs(screen - g)[near].max(initial=0 if near.any() else 0.05) + 1e-4
@@ -247,8 +271,8 @@ class Fit:
         assert isinstance(self.solver, SurfaceSearch)
         count = int(np.clip(PILOT_SECONDS / 4 / self.solver.adjustment_seconds, 16, GAP_SAMPLES))
         columns = self.evaluator.physical(points[self.apart(points, count)])
-        fs = library.table(columns)[0]
-        gaps = 1 - library.adjusted(columns, fs, RIVAL).fs.min(axis=1) / np.maximum(fs.min(axis=1), 1e-9)
+        fs = library.table(columns)
+        gaps = 1 - library.adjusted_fs(columns, fs, RIVAL) / np.maximum(fs.min(axis=1), 1e-9)
         return self.gap_margin * np.abs(gaps[np.isfinite(gaps)]).max(initial=0) + LEAST_GAP
 
     def density(self, library: Library) -> float:
@@ -259,8 +283,7 @@ class Fit:
 
 def by_use(g: np.ndarray, first: int) -> np.ndarray:
     """The columns of `g`: the `first` that together come nearest to each row's minimum, then the rest."""
-    least = g.min(axis=1, keepdims=True)
-    excess = (g - least) / (1 + (5 * least) ** 2)
+    excess = _excess(g)
     order = [int(np.argmin(excess.mean(axis=0)))]
     left = excess[:, order[0]]
     while len(order) < first and left.max() > 0:
@@ -274,16 +297,24 @@ def by_use(g: np.ndarray, first: int) -> np.ndarray:
     return np.concatenate([order, np.argsort(-use, kind="stable")[: g.shape[1] - len(order)]]).astype(int)
 
 
+def _excess(g: np.ndarray) -> np.ndarray:
+    """How far each entry lies above the lowest of its row. Far from failure that counts for less."""
+    least = g.min(axis=1, keepdims=True)
+    return (g - least) / (1 + (5 * least) ** 2)
+
+
 def _minima(found: Found) -> np.ndarray:
-    """The index of the lowest of the minima, and of the others that differ from it in shape."""
+    """Which is the lowest of each sample's minima, and which others differ from the lower ones in shape."""
     x, y, kind = found.slices.x, found.slices.y, found.slices.kind
-    marks = np.stack([x[0], x[-1], 4 * y.min(axis=0), 1e6 * kind])
-    kept: list[int] = []
-    for index in np.argsort(found.fs):
-        near = np.abs(marks[:, kept] - marks[:, index, None]).max(axis=0) < 0.1 * (x[-1, index] - x[0, index])
-        if not kept or (np.isfinite(found.fs[index]) and not near.any()):
-            kept.append(int(index))
-    return np.array(kept)
+    marks, rows = np.stack([x[:, 0], x[:, -1], 4 * y.min(axis=1), 1e6 * kind]), np.arange(len(kind))
+    kept = np.zeros(kind.shape, bool)
+    for rank, index in enumerate(np.argsort(found.fs, axis=1).T):
+        near = (
+            np.abs(marks - marks[:, rows, index, None]).max(axis=0)
+            < 0.1 * (x[rows, -1, index] - x[rows, 0, index])[:, None]
+        )
+        kept[rows, index] = (rank == 0) | (np.isfinite(found.fs[rows, index]) & ~(near & kept).any(axis=1))
+    return kept
 
 
 def _leads(points: np.ndarray) -> np.ndarray:

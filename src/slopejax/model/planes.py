@@ -14,6 +14,8 @@ from slopejax.reliability.limit_state import Values
 
 # Far from where it was fitted, a quadratic must not overrule its plane.
 MOST_BEND = 0.3
+# The samples whose terms stay in the cache.
+_ROWS = 1024
 
 
 def feature(name: str, value: Any) -> Any:
@@ -55,6 +57,10 @@ class Planes:
         """`[n, K]`, on the host."""
         return self.offsets + features @ self.slopes
 
+    def least_of_rows(self, features: np.ndarray) -> np.ndarray:
+        """`[n]`, the lowest of those."""
+        return (self.slopes.T @ features.T + self.offsets[:, None]).min(axis=0)
+
     def at(self, features: Sequence[Any]) -> Any:
         """`[K]`, for one sample whose features come in flat parts."""
         if len(features) == len(self.slopes) <= 20:
@@ -84,10 +90,19 @@ class BentPlanes:
             terms = [steps, steps[first] * steps[second]]
         return self.planes.at(features) + jnp.clip(self.bends.at(terms), -MOST_BEND, MOST_BEND)
 
-    def at_rows(self, features: np.ndarray) -> np.ndarray:
-        """`[n, K]`, on the host."""
-        bends = self.bends.at_rows(_with_products(features - self.centre))
-        return self.planes.at_rows(features) + np.clip(bends, -MOST_BEND, MOST_BEND)
+    def least_of_rows(self, features: np.ndarray) -> np.ndarray:
+        """`[n]`, the lowest for each of `n` samples, on the host."""
+        least = np.empty(len(features), np.float32)
+        for start in range(0, len(features), _ROWS):
+            part = features[start : start + _ROWS]
+            fs = np.clip(
+                self.bends.slopes.T @ _with_products(part - self.centre).T + self.bends.offsets[:, None],
+                -MOST_BEND,
+                MOST_BEND,
+            )
+            fs += self.planes.slopes.T @ part.T + self.planes.offsets[:, None]
+            least[start : start + _ROWS] = fs.min(axis=0)
+        return least
 
 
 def fit_planes(features: np.ndarray, fs: np.ndarray, weights: np.ndarray, bend: bool) -> Planes | BentPlanes:

@@ -1,52 +1,35 @@
 """A section and a solver as a limit state: g = FS x model factor - 1."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import changed, is_traced, pytree, static
+from slopejax._pytree import is_traced, pytree, static
 from slopejax.errors import AnalysisError
+from slopejax.model.held import Held
+from slopejax.model.placement import Placement, filled
 from slopejax.model.variables import (
-    FACTOR,
     all_linear,
     directions,
-    in_range,
     is_field,
     is_part,
-    name_of,
+    model_factor,
     out_of_range,
 )
-from slopejax.reliability.evaluation import Evaluator, batch_kernel, float_type, on_all_cores
+from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.limit_state import LimitState, Review, Values
 from slopejax.reliability.problem import Problem
-from slopejax.section.grid import Grid
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.base import Equilibrium
 from slopejax.stability.equilibrium.found import Found
-from slopejax.stability.equilibrium.samples import Samples, accelerated
 from slopejax.stability.equilibrium.searched import SurfaceSearch
+from slopejax.stability.equilibrium.slices import Slices
 from slopejax.stability.equilibrium.solution import Table
 from slopejax.stability.solver import Solution, Solver
-
-
-def filled(section: Section, values: Values) -> Section:
-    """`section` with the named numbers, or rows of them, replaced and moved into their physical range."""
-
-    def fill(path: tuple[Any, ...], leaf: Any) -> Any:
-        name = name_of(path)
-        if name not in values:
-            return leaf
-        value = in_range(name, values[name])
-        if isinstance(leaf, Grid):
-            return changed(leaf, values=value if np.ndim(value) else np.ones(np.shape(leaf.values)) * value)
-        # Plain floats give every call on the host the same compiled kernel.
-        return value if isinstance(value, jax.core.Tracer) or np.ndim(value) else float(value)
-
-    return jax.tree.map_with_path(fill, section, is_leaf=is_part)
 
 
 @pytree
@@ -86,7 +69,7 @@ class Slope(LimitState):
 
     def model_factor(self, x: Values) -> Any:
         """The model factor of one sample."""
-        return in_range(FACTOR, x[FACTOR]) if FACTOR in x else self.factor
+        return model_factor(x, self.factor)
 
     def __call__(self, x: Values) -> Array:
         return self.solver.fs(filled(self.section, x)) * self.model_factor(x) - 1
@@ -139,35 +122,33 @@ class Slope(LimitState):
         except AnalysisError as error:
             return (str(error),)
 
-    def in_parts(self, columns: Values, search: Callable[[Samples, np.ndarray], Found]) -> Found:
-        """`search` on the samples in `columns` and their index, shared out among the cores."""
-        count = len(next(iter(columns.values())))
-        samples = Samples.of(self.section, filled(self.section, columns), count)
-        size = samples.capacity if accelerated() else int(np.clip(count // 8, 1, samples.capacity))
-        parts = np.split(np.arange(count), range(size, count, size))
-        found = on_all_cores(lambda index: search(samples.take(index), index), parts)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *found)
+    def moved(self, mechanism: Mapping[str, Any]) -> Mapping[str, Any]:
+        """A `mechanism` in the model's own coordinates."""
+        return _moved(mechanism, self.origin) if self.origin else mechanism
+
+    def placed_variables(self, names: Iterable[str], *, everywhere: bool = False) -> Placement:
+        """Where the variables with these `names` go in the tables of the section."""
+        return Placement.of(self.section, names, everywhere=everywhere)
 
     def searched(self, columns: Values, variant: int = 0) -> Found:
         """The full search of each sample in `columns`. Another `variant` starts from other surfaces."""
-        solver = jax.device_put(self.solver)
-        assert isinstance(solver, SurfaceSearch)
-        return self.in_parts(columns, lambda samples, _: solver.find_all(samples, variant))
-
-    def least_g(self, found: Found, columns: Values) -> np.ndarray:
-        """g of each sample, on the lowest of the surfaces `found` for it."""
-        fs = found.fs.min(axis=1).astype(float)
-        return np.where(np.isfinite(fs), fs, np.nan) * self.model_factor(columns) - 1
-
-    def gradients(self, problem: Problem, u: np.ndarray, found: Found) -> np.ndarray:
-        """dg/du at each row of `u`, on the lowest of the surfaces `found` for it."""
         assert isinstance(self.solver, SurfaceSearch)
-        solvers = [self.solver.held_on(found.row(row)) for row in range(len(u))]
-        held = [problem.with_limit_state(changed(self.bare(), solver=solver)) for solver in solvers]
-        rows = u.astype(float_type())[:, None]
-        return np.array(
-            [batch_kernel("value_and_grad", *pair)[1][0] for pair in zip(held, rows, strict=True)], float
-        )
+        return self.solver.find_all(self.placed_variables(columns, everywhere=True).samples(columns), variant)
+
+    def as_g(self, fs: np.ndarray, columns: Values) -> np.ndarray:
+        """g for the FS `[n]` or `[n, K]` of `n` samples."""
+        return (fs.T * self.model_factor(columns)).T - 1
+
+    def least_g(self, fs: np.ndarray, columns: Values) -> np.ndarray:
+        """g of each sample for the lowest of its `fs` `[n, K]`, or NaN if it has none."""
+        least = fs.min(axis=1).astype(float)
+        return self.as_g(np.where(np.isfinite(least), least, np.nan), columns)
+
+    def gradients(self, problem: Problem, u: np.ndarray, surfaces: Slices) -> np.ndarray:
+        """dg/du at each row of `u`, on its own of the `surfaces`."""
+        assert isinstance(self.solver, Equilibrium)
+        held = Held(self.solver.rule, self.placed_variables(problem.variables), self.factor)
+        return held.gradients(problem, u, surfaces)
 
     def mechanism(self, x: Values) -> Any:
         try:
@@ -182,8 +163,8 @@ class Slope(LimitState):
             return None
         columns = Evaluator(problem).physical(u)
         found = self.searched(columns)
-        g = self.least_g(found, columns)
-        return (g, self.gradients(problem, u, found)) if gradient else g
+        g = self.least_g(found.fs, columns)
+        return (g, self.gradients(problem, u, found.lowest_of_each().slices)) if gradient else g
 
     def input_numbers(self) -> list[float]:
         """Sums over the section's numbers, which do not depend on their order or on added zeros."""

@@ -121,6 +121,11 @@ def in_range(name: str, value: Any) -> Any:
     return xp.where(value > high, high, value) if high < math.inf else value
 
 
+def model_factor(x: Mapping[str, Any], fixed: Any) -> Any:
+    """The model factor among the values `x`, or else the `fixed` one."""
+    return in_range(FACTOR, x[FACTOR]) if FACTOR in x else fixed
+
+
 def out_of_range(name: str, variable: Any) -> tuple[float, float]:
     """The probability that `variable` lies outside its physical range, and the end that it passes most."""
     low, high = _RANGES.get(key_of(name), (-math.inf, math.inf))

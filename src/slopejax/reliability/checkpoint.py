@@ -16,9 +16,9 @@ import jax
 import numpy as np
 
 from slopejax._files import write_atomically
+from slopejax._precision import float_type
 from slopejax.errors import InputError
 from slopejax.reliability import sharding
-from slopejax.reliability.evaluation import float_type
 from slopejax.reliability.fs_distribution import FsDistribution
 from slopejax.reliability.identity import Identity
 from slopejax.reliability.problem import Problem

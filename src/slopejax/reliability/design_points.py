@@ -1,8 +1,7 @@
 """The search for every design point of a problem, from many starts at once."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress
 
 import numpy as np
@@ -10,8 +9,8 @@ from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtri
 
 from slopejax.reliability import half_spaces
-from slopejax.reliability.evaluation import Evaluator, with_jax_settings
-from slopejax.reliability.goal import is_costly, is_quick_solver
+from slopejax.reliability.evaluation import Evaluator
+from slopejax.reliability.goal import is_costly
 from slopejax.reliability.local_search import Nearest, Tangent, descend
 from slopejax.reliability.mixture import Mixture
 from slopejax.reliability.stream import generator
@@ -92,23 +91,21 @@ def find_design_points(
     scouts: int | None = None,
     iterations: int = 40,
     budget: float = np.inf,
+    for_sampling: bool = False,
 ) -> Survey:
     """Search from the median, the limit state's own starting points, `starts`, and a widened sample.
 
     A mode that governs nowhere near the median is invisible to a gradient there. So `scouts` samples
     are drawn with a deviation near beta, of which a plane at that distance cuts off a tenth in any
     dimension, and new searches start from the failures that no mode found so far explains.
-    No more than `budget` evaluations are made.
+    No more than `budget` evaluations are made. `for_sampling`, a rough gradient will do.
     """
     problem = evaluator.problem
-    search = _MultiStart(evaluator, generator(seed, 1), iterations, budget)
+    search = _MultiStart(evaluator, generator(seed, 1), iterations, budget, for_sampling)
     if problem.dimension == 0:
         return search.survey
     known = [points for points in (starts, problem.limit_state.starting_points()) if points is not None]
-    with ThreadPoolExecutor(1) as pool:
-        if is_quick_solver(problem):  # Compile g for the scouts while its gradient compiles for the search.
-            pool.submit(with_jax_settings(Evaluator(problem).g), np.zeros((256, problem.dimension)))
-        search.run(np.vstack([np.zeros(problem.dimension), *known]))
+    search.run(np.vstack([np.zeros(problem.dimension), *known]))
     if scouts is None:
         scouts = 16 if is_costly(problem) else 256
     for _ in range(1 if is_costly(problem) else 4):  # Where there are new modes, there may be more.
@@ -130,8 +127,9 @@ class _MultiStart:
     """Local searches that advance together, one batch of evaluations at a time."""
 
     def __init__(
-        self, evaluator: Evaluator, random: np.random.Generator, iterations: int, budget: float
+        self, evaluator: Evaluator, random: np.random.Generator, iterations: int, budget: float, rough: bool
     ) -> None:
+        self.rough = rough
         self.evaluator, self.random, self.iterations = evaluator, random, iterations
         self.limit = evaluator.evaluations + budget
         problem = evaluator.problem
@@ -159,7 +157,8 @@ class _MultiStart:
         wanted = {index: next(search) for index, search in enumerate(searches)}
         crossed: dict[int, np.ndarray] = {}
         while wanted and self.left >= len(wanted) * self.gradient_cost:
-            values, gradients = self.evaluator.value_and_grad(np.array(list(wanted.values())))
+            evaluate = self.evaluator.leading_gradient if self.rough else self.evaluator.value_and_grad
+            values, gradients = evaluate(np.array(list(wanted.values())))
             if not self.side:
                 self.side = 1.0 if values[0] > 0 else -1.0
                 self.survey.median_fails = self.side < 0
@@ -242,6 +241,8 @@ class _MultiStart:
         for u in sorted(self.crossings, key=norm)[: 2 if self.costly else 8]:
             if not self._explains(u[None])[0] and norm(u) > 0 and self.left >= 8:
                 self._add_crossing(u)
+        if self.rough and self.evaluator.problem.limit_state.refinement_band:
+            self._move_onto_refined()
         modes = sorted(self.survey.modes, key=lambda mode: abs(mode.beta))
         tails = [log_ndtr(-abs(mode.beta)) for mode in modes]
         self.survey.modes = [
@@ -250,6 +251,17 @@ class _MultiStart:
             if tail - tails[0] > _NEGLIGIBLE * (1.0 if mode.converged else 0.4)
         ]
         return self.survey
+
+    def _move_onto_refined(self) -> None:
+        """Move each plain mode along its direction to where g is zero after refining."""
+        modes = self.survey.modes
+        plain = [index for index, mode in enumerate(modes) if len(mode.tangents) == 1]
+        if not 0 < len(plain) <= self.left:
+            return
+        for index, g in zip(plain, self.evaluator.g([modes[index].u for index in plain]), strict=True):
+            mode = modes[index]
+            beta = mode.beta + float(np.nan_to_num(g) / norm(mode.tangents[0].gradient))
+            modes[index] = replace(mode, u=beta * mode.direction, beta=beta)
 
     def _beyond(self, g: np.ndarray) -> np.ndarray:
         """Whether g lies on the other side of zero than at the median. NaN counts as failure."""

@@ -1,53 +1,26 @@
 """Calls of the limit state from the host: NumPy in, NumPy out, and one compiled shape for each kind."""
 
+import contextlib
 import functools
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import threading
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from slopejax._precision import float_type, is_x64, x64
+from slopejax import _devices
+from slopejax._precision import float_type
 from slopejax.probability.distributions import Distribution
 from slopejax.reliability.limit_state import LimitState
 from slopejax.reliability.problem import Problem
+from slopejax.reliability.screening import TOLERATED, settle
 
 _BATCH_SECONDS = 1e-3  # the nominal cost of a batch, and so the most that padding can waste
 _LARGEST_BATCH = 512
 _HOST_BATCH = 64
-
-
-def cores() -> int:
-    """The number of processor cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def with_jax_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` for another thread, where a `with jax.enable_x64()` of this thread would not hold."""
-    wanted = is_x64()
-
-    def wrapped(*arguments: Any) -> Any:
-        if wanted == is_x64():
-            return function(*arguments)
-        with x64(wanted):
-            return function(*arguments)
-
-    return wrapped
-
-
-def on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """Map `function` over `items` in threads. The first runs alone, so that it compiles only once."""
-    if len(items) < 4 or cores() == 1:
-        return [function(item) for item in items]
-    first = function(items[0])
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return [first, *pool.map(with_jax_settings(function), items[1:])]
-    finally:
-        pool.shutdown(cancel_futures=True)
+# One in so many samples checks a screen in each of three ways, and at least so many do.
+_CHECKED, _FEWEST_CHECKS = 128, 4
 
 
 def shared_batch(limit_state: LimitState) -> int | None:
@@ -91,9 +64,12 @@ class Evaluator:
         seconds = problem.limit_state.seconds + 5e-9 * self._dimension
         self.batch = int(np.clip(2 ** np.floor(np.log2(_BATCH_SECONDS / seconds)), 1, _LARGEST_BATCH))
 
+        self._dispatch = threading.Lock()  # so that the threads do not all compile the same thing
+        self._band = problem.limit_state.screen_band
+
     @functools.cached_property
-    def _on_device(self) -> Problem:
-        return jax.device_put(self.problem)
+    def _compiled(self) -> Problem:
+        return self.problem.for_kernels()
 
     def g(self, u: Any) -> np.ndarray:
         return self._counted(self._refined(u, self._map("__call__", u)))
@@ -103,6 +79,31 @@ class Evaluator:
         shortcut = type(self.problem.limit_state).sign is not LimitState.sign
         values = self._map("sign" if shortcut else "__call__", u)
         return self._counted(self._refined(u, values, sign_only=True))
+
+    def screened(self, u: Any, *, sign_only: bool = False) -> np.ndarray:
+        """For a sampler: numbers with the sign of g that rank the samples about as g does.
+
+        Where the limit state has a screen, only the samples within its band, and some as a check, get g
+        itself. A screen that fails its check gets a wider band.
+        """
+        u, limit_state = self._rows(u), self.problem.limit_state
+        screen = limit_state.screen_on_rows(self.problem, u) if self._band and len(u) else None
+        if screen is None or not self._band:
+            return self.sign(u) if sign_only else self.g(u)
+
+        def exact(places: np.ndarray) -> np.ndarray:
+            return self._refined(u[places], self._map("__call__", u[places]), sign_only=True)
+
+        settled = settle(screen, self._band, exact, checks=max(len(u) // _CHECKED, _FEWEST_CHECKS), is_g=True)
+        if settled.error > TOLERATED * self._band:
+            self._band = 2 * max(self._band, settled.error) if np.isfinite(settled.error) else None
+            return self.screened(u, sign_only=sign_only)
+        return self._counted(settled.values.astype(float))
+
+    def leading_gradient(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
+        """`value_and_grad`, or what is enough to lead a sampler if that is quicker."""
+        rough = self.problem.limit_state.rough_gradient(self.problem, self._rows(u))
+        return self.value_and_grad(u) if rough is None else (self._counted(rough[0]), rough[1])
 
     def value_and_grad(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
         """g[n] and dg/du[n, d]. Forward differences, where needed, count as d more calls a point."""
@@ -146,30 +147,34 @@ class Evaluator:
         return values
 
     def _map(self, kind: str, u: Any) -> Any:
-        u = self._rows(u).astype(float_type())
+        u = self._rows(u)
         if len(u) and kind != "physical":
             own = self.problem.limit_state.on_rows(self.problem, u, kind == "value_and_grad")
             if own is not None:
                 return own
-        on_host = self.problem.limit_state.on_host and kind != "physical"
+        u, on_host = u.astype(float_type()), self.problem.limit_state.on_host and kind != "physical"
         size = _HOST_BATCH if on_host else 16 if kind == "physical" else self.batch
         shared = shared_batch(self.problem.limit_state)
         if shared and kind in ("__call__", "sign") and 4 * len(u) >= shared:
             size = shared
         if not len(u):
             one = jax.ShapeDtypeStruct((size, self._dimension), u.dtype)
-            shapes = batch_kernel.eval_shape(kind, self._on_device, one)
+            shapes = batch_kernel.eval_shape(kind, self._compiled, one)
             return jax.tree.map(lambda shape: np.empty((0, *shape.shape[1:])), shapes)
 
-        def run(start: int) -> Any:
+        def run(device: _devices.Device, start: int) -> Any:
             rows = u[start : start + size]
             count = len(rows)
             if count < size and not on_host:
                 rows = rows[np.minimum(np.arange(size), count - 1)]
-            return jax.tree.map(
-                lambda out: np.asarray(out)[:count], batch_kernel(kind, self._on_device, rows)
-            )
+            with contextlib.nullcontext() if on_host else self._dispatch:
+                values = batch_kernel(kind, _devices.resident(self._compiled, device), rows)
+            return jax.tree.map(lambda out: np.asarray(out)[:count], values)
 
         starts = range(0, len(u), size)
-        parts = [run(start) for start in starts] if on_host else on_all_cores(run, starts)
+        parts = (
+            [run(_devices.devices()[0], start) for start in starts]
+            if on_host
+            else _devices.shared_out(run, starts)
+        )
         return jax.tree.map(lambda *columns: np.concatenate(columns, dtype=float), *parts)

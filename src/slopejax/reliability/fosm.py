@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from slopejax._precision import float_type
 from slopejax.probability.distributions import Distribution, Normal
 from slopejax.reliability.affine import is_affine
 from slopejax.reliability.conclusion import Counts, conclude
-from slopejax.reliability.evaluation import float_type
 from slopejax.reliability.limit_state import Values
 from slopejax.reliability.problem import Problem, require_problem
 from slopejax.reliability.result import Result

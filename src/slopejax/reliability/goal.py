@@ -17,11 +17,6 @@ def is_costly(problem: Problem) -> bool:
     return problem.limit_state.seconds >= _COSTLY_SECONDS
 
 
-def is_quick_solver(problem: Problem) -> bool:
-    """Whether the limit state is a solver in JAX, which takes far longer to compile than to call."""
-    return 1e-6 <= problem.limit_state.seconds <= 1e-3 and not problem.limit_state.on_host
-
-
 def affordable(problem: Problem, seconds: float) -> int:
     """How many samples drawn on the host fit in a nominal time."""
     return int(seconds / (problem.limit_state.seconds + 1e-6 + 5e-8 * problem.dimension))

@@ -17,7 +17,7 @@ from slopejax.reliability.problem import Problem, require_problem
 from slopejax.reliability.result import Result
 from slopejax.reliability.stream import generator
 
-MOST_REPORTED = 8  # Design points. On a slope each costs a full search for its mechanism.
+MOST_REPORTED = 8  # Design points. A solver is asked for the mechanism of each.
 
 
 def adaptive_importance_sampling(
@@ -78,7 +78,9 @@ def survey_for(evaluator: Evaluator, goal: Goal, seed: int, starts: np.ndarray |
     if not problem.limit_state.differentiable or budget < 5:
         return Survey()
     scouts = int(min((0.5 if is_costly(problem) else 1) / goal.aim**2, 2048, 1e6 / problem.dimension))
-    return find_design_points(evaluator, seed=seed, starts=starts, scouts=max(scouts, 32), budget=budget)
+    return find_design_points(
+        evaluator, seed=seed, starts=starts, scouts=max(scouts, 32), budget=budget, for_sampling=True
+    )
 
 
 def _refuse(options: dict[str, Any], owner: str) -> None:

@@ -87,6 +87,18 @@ class LimitState:
         """g at each row of `u`, or g and dg/du, in a way that compiles less. None if it has no such way."""
         return None
 
+    def screen_on_rows(self, problem: "Problem", u: np.ndarray) -> np.ndarray | None:
+        """The screen at each row of `u`, for samplers that draw on the host. None if that saves nothing."""
+        return None
+
+    def rough_gradient(self, problem: "Problem", u: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """g before refining and dg/du, well enough to lead a sampler. None if that saves nothing."""
+        return None
+
+    def for_kernels(self) -> "LimitState":
+        """Only what `__call__`, `sign` and `screen` read, so that more problems share a compiled kernel."""
+        return self
+
     def input_numbers(self) -> list[float] | None:
         """A few numbers that change with its own input, by which a checkpoint knows it. None if unknown."""
         return None
@@ -105,6 +117,10 @@ class LimitState:
 
     def mechanism(self, x: Values) -> Any:
         """How one sample fails, such as its slip surface, as plain JSON data. None if unknown."""
+        return None
+
+    def mechanisms(self, problem: "Problem", u: np.ndarray) -> list[Any] | None:
+        """The same for each row of `u`, if they are known without a search."""
         return None
 
     def review(self, problem: "Problem", points: np.ndarray, pf: float) -> Review:

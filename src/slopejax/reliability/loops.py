@@ -45,7 +45,7 @@ class Loops:
     def draw(self, count: int, *, sign_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Add samples to the loop. Returns them with g, or with a number of the same sign."""
         u = self.density.draw(self.random, count)
-        g = self.evaluator.sign(u) if sign_only else self.evaluator.g(u)
+        g = self.evaluator.screened(u, sign_only=sign_only)
         self.add(u, g)
         return u, g
 

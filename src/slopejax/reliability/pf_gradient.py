@@ -14,10 +14,13 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy.special import ndtri
 
+from slopejax._devices import shared_out
+from slopejax._kernel import Kernel
+from slopejax._precision import float_type
 from slopejax.errors import AnalysisError, InputError
 from slopejax.reliability.conclusion import conclude
 from slopejax.reliability.differentiable import require_differentiable
-from slopejax.reliability.evaluation import Evaluator, float_type, on_all_cores
+from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.form import form
 from slopejax.reliability.mixture import Gaussian, Mixture
 from slopejax.reliability.options import checked_seed, whole_number
@@ -132,8 +135,7 @@ def pf_gradient(
 def _gradients(build: Callable[[Any], Any], theta: Any, u: np.ndarray, batch: int) -> list[np.ndarray]:
     """∂g/∂u and ∂g/∂θ at each row of `u`."""
 
-    @jax.jit
-    def kernel(rows: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array]:
+    def gradients(rows: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array]:
         def one(row: jax.Array) -> tuple[jax.Array, jax.Array]:
             by_u, by_theta = jax.grad(lambda u, theta: as_problem(build(theta)).g(u), (0, 1))(row, theta)
             return by_u, ravel_pytree(by_theta)[0]
@@ -141,7 +143,10 @@ def _gradients(build: Callable[[Any], Any], theta: Any, u: np.ndarray, batch: in
         return jax.vmap(one)(rows) if batch > 1 else jax.tree.map(lambda part: part[None], one(rows[0]))
 
     batches = np.resize(u, (-(-len(u) // batch), batch, u.shape[1])).astype(float_type())
-    parts = on_all_cores(lambda rows: jax.device_get(kernel(rows, theta)), list(batches))
+    kernel = Kernel(gradients)
+    parts = shared_out(
+        lambda device, rows: jax.device_get(kernel(jax.device_put(rows, device), theta)), list(batches)
+    )
     return [np.concatenate(column, dtype=float)[: len(u)] for column in zip(*parts, strict=True)]
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import assign, is_traced
+from slopejax._pytree import assign, changed, is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.probability.correlation import Pair
 from slopejax.probability.distributions import Constant
@@ -145,6 +145,10 @@ class Problem:
     def with_limit_state(self, limit_state: LimitState | Callable[[Values], Any]) -> "Problem":
         """The same variables, correlations and declared structure with another limit state."""
         return self._with(_as_limit_state(limit_state), self._joint)
+
+    def for_kernels(self) -> "Problem":
+        """A copy with only what a compiled kernel reads."""
+        return changed(self, limit_state=self.limit_state.for_kernels(), _prepared=None)
 
     def current(self) -> "Problem":
         """This problem with what its limit state reads now. Compiled kernels hold what it read before."""

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax._precision import float_type
 from slopejax.reliability import stream
-from slopejax.reliability.evaluation import Evaluator, float_type, shared_batch
+from slopejax.reliability.evaluation import Evaluator, shared_batch
 from slopejax.reliability.problem import Problem
 from slopejax.reliability.programs import steps
 from slopejax.reliability.samplers import Sampler
@@ -94,7 +95,7 @@ class Footprint(NamedTuple):
 
 def footprint(kind: str, problem: Problem) -> Footprint:
     """Read from the traced program, not timed, so that the choices made from it are repeatable."""
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = jax.tree.flatten(problem.for_kernels())
     traced = _traced_footprint(kind, structure, tuple(jax.typeof(leaf) for leaf in leaves), float_type())
     declared = 0.0 if kind == "screen" else problem.limit_state.seconds
     return traced._replace(seconds=max(traced.seconds, declared))
@@ -134,11 +135,6 @@ def sizes(cost: Footprint, memory: int | None) -> tuple[int, int]:
     return tile, max(tile, power_of_two(min(0.05 / cost.seconds, 2**20)))
 
 
-def device_memory(device: Any) -> int | None:
-    """The bytes that an accelerator may use, or None for a CPU."""
-    return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", 2**32)
-
-
 class Kernel:
     """One method of a limit state, ready to run on the samples of a sampler, on any local device."""
 
@@ -174,7 +170,7 @@ class Kernel:
     def _compiled(self, device: Any, offsets: np.ndarray | None) -> Any:
         with self._lock:  # so that the threads do not all compile the same thing
             if device not in self._ready:
-                fixed = (self._plan, *jax.device_put((self.problem, self.sampler), device))
+                fixed = (self._plan, *jax.device_put((self.problem.for_kernels(), self.sampler), device))
                 call = functools.partial(_tuned, *fixed)
                 try:
                     call(stream.words(0), np.uint32(0), offsets)

@@ -9,16 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from slopejax.reliability.evaluation import cores, with_jax_settings
+from slopejax import _devices
 from slopejax.reliability.tally import Tally, decode, encode
 
 Job = Callable[[Any, range], list[Tally]]
-
-
-def devices() -> list[Any]:
-    """All local devices, or the one that the user chose with `jax.default_device`."""
-    chosen = getattr(jax.config, "jax_default_device", None)
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 def in_order(job: Job, chunks: Iterable[range], *, serial: bool) -> Generator[list[Tally], None, None]:
@@ -40,9 +34,8 @@ def in_order(job: Job, chunks: Iterable[range], *, serial: bool) -> Generator[li
 def _on_this_host(job: Job, chunks: Iterable[range], serial: bool) -> Generator[list[Tally], None, None]:
     # One jitted call does not keep all cores busy, and threads need no global JAX setting. The main thread
     # only waits, so Ctrl-C reaches it at once.
-    local = devices()
-    workers = 1 if serial else max(cores(), len(local)) if local[0].platform == "cpu" else 2 * len(local)
-    pool, run = ThreadPoolExecutor(workers, "slopejax"), with_jax_settings(job)
+    local, workers = _devices.devices(), 1 if serial else _devices.workers()
+    pool, run = ThreadPoolExecutor(workers, "slopejax"), _devices.as_worker(job)
     pending: deque[Future[list[Tally]]] = deque()
     try:
         for device, chunk in zip(itertools.cycle(local), chunks):

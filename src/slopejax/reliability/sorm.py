@@ -9,9 +9,10 @@ from jax import Array
 from numpy.linalg import norm
 from scipy.special import log_ndtr, ndtri_exp
 
+from slopejax._precision import float_type
 from slopejax.errors import unknown
 from slopejax.reliability.design_points import Mode, Survey
-from slopejax.reliability.evaluation import Evaluator, float_type
+from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.form import Planes, at_design_points
 from slopejax.reliability.problem import Problem
 from slopejax.reliability.result import Result

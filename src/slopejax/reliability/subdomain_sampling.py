@@ -114,7 +114,7 @@ class _Shells:
             beyond = _RATIO ** -(shell + 1.0) * (1 + (_RATIO - 1) * self.random.random(len(shell)))
             u = self.random.standard_normal((len(shell), dimension))
             u *= (np.sqrt(chdtri(dimension, beyond)) / norm(u, axis=1))[:, None]
-            failed = ~(self.evaluator.sign(u) > 0)
+            failed = ~(self.evaluator.screened(u, sign_only=True) > 0)
             self.failures += np.bincount(shell[failed], minlength=len(counts))
             for index in np.unique(shell[failed]):
                 kept = self._failing.get(index, u[:0])

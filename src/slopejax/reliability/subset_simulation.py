@@ -122,7 +122,7 @@ def _descend(evaluator: Evaluator, random: np.random.Generator, size: int, lengt
 
 
 def _values(evaluator: Evaluator, u: np.ndarray) -> np.ndarray:
-    g = evaluator.g(u)
+    g = evaluator.screened(u)
     return np.where(np.isnan(g), -np.inf, g)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from slopejax import _devices
 from slopejax.reliability import sharding
 from slopejax.reliability.evaluation import close_to_failure
 from slopejax.reliability.fs_distribution import FsDistribution
@@ -22,7 +23,6 @@ from slopejax.reliability.sampling_kernel import (
     HOST_CHUNK,
     Kernel,
     chunk_summary,
-    device_memory,
     footprint,
     power_of_two,
 )
@@ -71,7 +71,7 @@ class Sweep:
         self.sampler, self.band, self.thresholds = sampler, band, thresholds
         self.distribution: FsDistribution | None = None
         self.earlier = Tally()  # what the run holds so far; it only saves work
-        memory = min((device_memory(device) or math.inf for device in sharding.devices()), default=math.inf)
+        memory = min((_devices.memory(device) or math.inf for device in _devices.devices()), default=math.inf)
         memory = min(float(message) for message in sharding.exchange(str(memory).encode()))
         limit = int(memory) if math.isfinite(memory) else None
         kind = "sign" if thresholds is None and overrides(limit_state, "sign") else "__call__"
@@ -92,7 +92,7 @@ class Sweep:
     def choose_bins(self, samples: int) -> None:
         """Fit the histogram's bins to the first samples, whose values are kept."""
         cheap = seconds_per_sample(self._exact.problem, needs_g=True) < 1e-4 and not self._exact.on_host
-        number, device = min(samples, 4096 if cheap else HOST_CHUNK), sharding.devices()[0]
+        number, device = min(samples, 4096 if cheap else HOST_CHUNK), _devices.devices()[0]
         counts = {first: min(self._chunk, number - first) for first in range(0, number, self._chunk)}
         parts = [np.asarray(self._exact.run(device, first, size))[:size] for first, size in counts.items()]
         self._pilot = self._refined(np.concatenate(parts), 0)

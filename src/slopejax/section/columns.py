@@ -1,12 +1,16 @@
 """The soil standing above a set of points: the part of a stress calculation that geometry fixes."""
 
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from slopejax._pytree import pytree
-from slopejax.section.strips import Strips
+from slopejax._pytree import is_traced, pytree, stored
+from slopejax.section.strips import AIR, Strips
+
+T = TypeVar("T")
 
 
 @pytree
@@ -32,6 +36,12 @@ class Columns:
         """The level of the ground above each point."""
         return self.levels[0]
 
+    def stored(self, values: T) -> T:
+        """`values`, worked out once however many steps use them."""
+        if not (is_traced(self) and np.size(self.bands)):
+            return values
+        return stored(values, self.bands[(0,) * np.ndim(self.bands)] >= AIR)
+
     def layer_at(self, y: Array) -> Array:
         """The layer at level `y` on each vertical. On a boundary, it is the upper one."""
         layer = self.bands[0]
@@ -40,20 +50,40 @@ class Columns:
         return layer
 
 
-def columns_at(strips: Strips, x: Array, y: Array) -> Columns:
-    """The columns above the points."""
+def columns_at(strips: Strips, x: Array, y: Array, used: Any = None) -> Columns:
+    """The columns above the points.
+
+    Args:
+        used: The number of bands that are no spares. The others then cost no time, but the result has no
+            gradient.
+    """
     x, y, sides = jnp.asarray(x), jnp.asarray(y), jnp.asarray(strips.x)
     inner = jnp.where(sides[1:-1] < sides[-1], sides[1:-1], jnp.inf)
-    if len(inner) > 32:
+    if len(inner) > 128:
         strip = jnp.searchsorted(inner, x, side="right")
     else:
-        strip = sum(((x >= side).astype(jnp.int32) for side in inner), jnp.zeros(x.shape, jnp.int32))
+        strip = jnp.sum(x >= inner.reshape(-1, *[1] * x.ndim), axis=0, dtype=jnp.int32)
 
     def pick(table: Any) -> Array:
-        return jnp.asarray(table).at[..., strip].get(mode="promise_in_bounds")
+        return jnp.asarray(table).at[..., strip].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     width = sides[1:] - sides[:-1]
-    slope = (strips.right - strips.left).T / jnp.where(width > 0, width, 1)
-    levels = pick(strips.left.T) + pick(slope) * (x - pick(sides[:-1]))
-    bands = pick(strips.layer.T)
+    left, layer = jnp.asarray(strips.left).T, jnp.asarray(strips.layer).T
+    slope, run = (strips.right - strips.left).T / jnp.where(width > 0, width, 1), x - pick(sides[:-1])
+
+    def level(index: Any) -> Array:
+        return pick(left[index]) + pick(slope[index]) * run
+
+    def add(band: Array, tables: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows = level(band), pick(layer[band])
+        return jax.tree.map(
+            lambda table, row: lax.dynamic_update_index_in_dim(table, row, band, 0), tables, rows
+        )
+
+    if used is None or len(layer) == 1:
+        levels = level(slice(None))
+        bands = jnp.stack([pick(row) for row in layer]) if len(layer) == 1 else pick(layer)
+    else:
+        spares = lax.broadcast(level(-1), left.shape[:1]), lax.broadcast(pick(layer[-1]), layer.shape[:1])
+        levels, bands = lax.fori_loop(0, used, add, spares)
     return Columns(x, y, levels, bands, Columns(x, y, levels, bands, None).layer_at(y))

@@ -6,9 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from slopejax._pytree import is_traced
 
 _FAR = 1e9
+# Up to this many points, trying every piece of a line is quicker than bisection.
+_FEW_POINTS = 16
 
 
 def height(points: Any, x: Array) -> Array:
@@ -19,21 +23,28 @@ def height(points: Any, x: Array) -> Array:
 @jax.jit
 def _height(points: Array, x: Array) -> Array:
     # Without loops or reductions it fuses with what follows, unlike jnp.interp.
-    x0, y0, x1, y1 = (_select if len(points) <= 8 else _bisect)(points.ravel(), x)
+    if len(points) <= _FEW_POINTS:
+        return _piece_by_piece(points, jnp.asarray(x, jnp.result_type(points, x, float)))
+    x0, y0, x1, y1 = _bisect(points.ravel(), x)
     inside = y0 + (y1 - y0) * (x - x0) / jnp.where(x1 > x0, x1 - x0, 1)
     return jnp.where(x >= x1, y1, jnp.where(x < x0, y0, inside))
 
 
-def _select(flat: Array, x: Array) -> list[Array]:
-    """The two ends of the segment at each `x`, by trying every segment."""
-    ends = [flat[k] for k in range(4)]
-    for start in range(2, len(flat) - 2, 2):
-        ends = [jnp.where(x >= flat[start], flat[start + k], end) for k, end in enumerate(ends)]
-    return ends
+def _piece_by_piece(points: Array, x: Array) -> Array:
+    """The level on the last piece that starts at or before each `x`."""
+    steps = jnp.diff(points, axis=0, append=points[-1:])
+    slopes = steps[:, 1] / jnp.where(steps[:, 0] > 0, steps[:, 0], 1)
+    table = jnp.concatenate([points.T.ravel(), slopes]).astype(x.dtype)
+    entries = [lax.broadcast(entry, x.shape) for entry in jnp.unstack(table)]
+    level = entries[len(points)]
+    for piece in range(len(points)):
+        x0, y0, slope = entries[piece :: len(points)]
+        level = lax.select(lax.ge(x, x0), lax.add(y0, lax.mul(slope, lax.sub(x, x0))), level)
+    return level
 
 
 def _bisect(flat: Array, x: Array) -> list[Array]:
-    """The same, by bisection."""
+    """The two ends of the segment at each `x`."""
 
     def entry(index: Array) -> Array:
         return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -64,3 +75,20 @@ def between_lines(y: Array, nodes: Sequence[tuple[Any, Any, Any]]) -> Array:
 def moved(points: Any, dx: float) -> Any:
     """The points, or None, moved by `dx` to the right."""
     return None if points is None else points + np.array([dx, 0.0])
+
+
+def size_for(count: int, least: int) -> int:
+    """The first of `least`, 4 `least`, 16 `least` and so on that holds `count` entries."""
+    while least < count:
+        least *= 4
+    return least
+
+
+def padded(rows: Any, least: int = 4, spare: Any = None) -> Any:
+    """`rows`, filled up with `spare` or the last row to `least`, or else to a power of two."""
+    count = len(rows)
+    if is_traced(rows) or not count:
+        return rows
+    missing = (least if count <= least else 2 ** (count - 1).bit_length()) - count
+    filler = np.broadcast_to(rows[-1] if spare is None else spare, (missing, *rows.shape[1:]))
+    return np.concatenate([rows, filler.astype(rows.dtype)])

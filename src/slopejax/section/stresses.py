@@ -1,18 +1,17 @@
 """Vertical stress and pore pressure at the foot of each column."""
 
-from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_traced, pytree, stored
+from slopejax._pytree import changed, pytree
 from slopejax.section.columns import Columns
-from slopejax.section.grid import Grid, value_at
-from slopejax.section.material import Material
+from slopejax.section.properties import Property, by_layer
 from slopejax.section.section import Section
-from slopejax.section.strips import AIR
+from slopejax.section.tables import Conditions, Tables, tabulated
 
 
 @pytree
@@ -44,22 +43,6 @@ class Stresses:
         return jnp.maximum(self.total - self.pore, 0)
 
 
-def by_layer(layer: Array, values: Sequence[Any]) -> Array:
-    """At each point, the entry of `values` that belongs to its layer."""
-    # A few selects fuse and vectorise. Many would bloat the graph, so the scalars are then gathered.
-    scalars = [np.ndim(value) == 0 for value in values]
-    if sum(scalars) > 8:
-        table = jnp.array([value if scalar else 0.0 for value, scalar in zip(values, scalars, strict=True)])
-        chosen = jnp.take(table, layer, mode="clip")
-        rest = [index for index, scalar in enumerate(scalars) if not scalar]
-    else:
-        chosen = values[0] + jnp.zeros(jnp.shape(layer))
-        rest = [index for index, value in enumerate(values) if value is not values[0]]
-    for index in rest:
-        chosen = jnp.where(layer == index, values[index], chosen)
-    return chosen
-
-
 def submerged_share(table: Array, y: Array, rise: Any) -> Array:
     """The share of a slice's base that lies below the phreatic line, given the height `rise` it spans."""
     if rise is None:
@@ -67,92 +50,89 @@ def submerged_share(table: Array, y: Array, rise: Any) -> Array:
     return jnp.clip(0.5 + (table - y) / jnp.maximum(jnp.abs(rise), 1e-4), 0, 1)
 
 
-def stresses_at(section: Section, columns: Columns, width: Any = None, *, rise: Any = None) -> Stresses:
+def stresses_at(
+    section: Section | Tables, columns: Columns, width: Any = None, *, rise: Any = None
+) -> Stresses:
     """The stresses under `columns`.
 
     With a `width`, loads are averaged over it. With a `rise`, the height that a slice's base spans, excess
     pore pressure fades out as the base crosses the phreatic line.
     """
-    stresses = _stresses(section, columns, width, rise)
-    involved = section.history or section.water.reference_lines or section.water.mesh is not None
-    if involved and is_traced(columns) and np.size(columns.layer):
-        # Stored once, they serve every sample in a batch and every later use: half the time on a levee.
-        return stored(stresses, jnp.ravel(columns.layer)[0] >= AIR)
-    return stresses
+    # Stored once, they serve every sample in a batch and every later use: half the time on a levee.
+    return columns.stored(stresses_in(tabulated(section), columns, width, rise))
 
 
-def _stresses(section: Section, columns: Columns, width: Any, rise: Any) -> Stresses:
-    water, zero = section.water, jnp.zeros_like(columns.y)
+def stresses_in(stage: Conditions, columns: Columns, width: Any = None, rise: Any = None) -> Stresses:
+    """The same for any `stage`."""
+    water, soils, zero = stage.water, stage.soils, jnp.zeros_like(columns.y)
     table = None if water.phreatic is None else water.table(columns.x)
-    soil, soil_moment = _weight(section, columns, table)
-    loads = [load.stress(columns.x, columns.y, width) for load in section.loads]
+    soil, soil_moment = _weight(stage, columns, table)
+    loads = _each_load(stage, columns, width)
     pond = pore = zero
     if table is not None:
         pond = water.unit_weight * jnp.maximum(table - columns.ground, 0)
         pore = water.pressure(columns.x, columns.y, table, columns.ground)
-    for index, material in enumerate(section.soils):
-        if material.ru is not None:
-            ru = value_at(material.ru, columns.x, columns.y)
-            pore = jnp.where(columns.layer == index, ru * (soil + pond), pore)
-    if table is not None and (excess := _excess(section, columns, table, loads)):
+    if soils.ru is not None:
+        pore = jnp.where(
+            by_layer(columns.layer, soils.has_ru) > 0, soils.ru.at(columns) * (soil + pond), pore
+        )
+    if table is not None and (excess := _excess(stage, columns, table, loads)):
         pore = pore + sum(excess) * submerged_share(table, columns.y, rise)
-    return Stresses(soil, soil_moment, pond, sum(loads, zero), pore)
+    return Stresses(soil, soil_moment, pond, zero if loads is None else _total(loads), pore)
 
 
-def _excess(section: Section, columns: Columns, table: Array, loads: Sequence[Array]) -> list[Array]:
+def _each_load(stage: Conditions, columns: Columns, width: Any) -> Array | None:
+    """The vertical stress that each load adds, on the first axis."""
+    if stage.loads is None:
+        return None
+    loads = changed(stage.loads, consolidation=None)
+    return jax.vmap(lambda load: load.stress(columns.x, columns.y, width), in_axes=-1)(loads)
+
+
+def _excess(stage: Conditions, columns: Columns, table: Array, loads: Any) -> list[Array]:
     """The excess pore pressure under each load and each fill that has not consolidated."""
 
     def pending(degree: Any) -> Array:
-        return 1 - (jnp.take(jnp.asarray(degree), columns.layer, mode="clip") if np.ndim(degree) else degree)
+        return 1 - (by_layer(columns.layer, degree) if np.ndim(degree) else degree)
 
-    excess = [
-        stress * pending(load.consolidation)
-        for load, stress in zip(section.loads, loads, strict=True)
-        if load.consolidation is not None
-    ]
-    for index, (layer, soil) in enumerate(zip(section.layers, section.soils, strict=True)):
-        if layer.consolidation is not None:
-            levels = jnp.maximum(columns.levels, columns.y)
-            top, bottom = levels[:-1], levels[1:]
-            split = jnp.clip(table, bottom, top)
-            weight = _band(soil.unit_weight, columns.x, split, top) + _band(
-                _wet(soil), columns.x, bottom, split
-            )
-            buoyant = weight - section.water.unit_weight * (split - bottom)
-            own = _total(jnp.where((columns.bands == index) & (columns.layer != index), buoyant, 0))
-            excess.append(own * pending(layer.consolidation))
+    degrees = (stage.loads and stage.loads.consolidation) or ()
+    excess = [loads[index] * pending(degree) for index, degree in enumerate(degrees)]
+    if stage.soils.fills:
+        parts = _bands(stage, columns, table)
+        submerged = jnp.maximum(jnp.minimum(table, columns.levels[:-1]) - parts[-1][1], 0)
+        buoyant = sum(weight for weight, _, _ in parts) - stage.water.unit_weight * submerged
+    for fill in stage.soils.fills:
+        own = jnp.where((columns.bands == fill.layer) & (columns.layer != fill.layer), buoyant, 0)
+        excess.append(_total(own) * pending(fill.consolidation))
     return excess
 
 
-def _total(bands: Array) -> Array:
-    """The sum over the bands. Written out, it fuses: 9 ns a point on a CPU, against 160 for a reduction."""
-    return sum((bands[index] for index in range(1, len(bands))), bands[0])
+def _total(rows: Array) -> Array:
+    """The sum over the first axis. Written out, it fuses: 9 ns a point on a CPU, against 160 for a reduction."""
+    first, *others = jnp.unstack(rows)
+    return sum(others, first)
 
 
-def _wet(soil: Material) -> Any:
-    return soil.unit_weight if soil.saturated_unit_weight is None else soil.saturated_unit_weight
-
-
-def _band(unit_weight: Any, x: Array, low: Array, high: Array) -> Array:
-    return unit_weight.integral(x, low, high) if isinstance(unit_weight, Grid) else unit_weight * (high - low)
-
-
-def _weight(section: Section, columns: Columns, table: Array | None) -> tuple[Array, Array]:
-    """The weight of each column, and its moment about the foot."""
-    levels = jnp.maximum(columns.levels, columns.y)
+def _bands(stage: Conditions, columns: Columns, table: Array | None) -> list[tuple[Array, Array, Array]]:
+    """The weight, bottom and top of each band above the foot: whole, or above and below the phreatic line."""
+    soils, levels = stage.soils, jnp.maximum(columns.levels, columns.y)
     top, bottom = levels[:-1], levels[1:]
-    dry = [soil.unit_weight for soil in section.soils]
-    parts = [(dry, bottom, top)]
-    if table is not None and any(soil.saturated_unit_weight is not None for soil in section.soils):
-        wet = [_wet(soil) for soil in section.soils]
-        split = jnp.clip(table, bottom, top)
-        parts = [(dry, split, top), (wet, bottom, split)]
-    weight = moment = jnp.zeros_like(top)
-    for unit_weights, low, high in parts:
-        if any(isinstance(one, Grid) for one in unit_weights):
-            band = by_layer(columns.bands, [_band(one, columns.x, low, high) for one in unit_weights])
-        else:
-            band = by_layer(columns.bands, unit_weights) * (high - low)
-        weight = weight + band
-        moment = moment + band * ((low + high) / 2 - columns.y)
-    return _total(weight), _total(moment)
+
+    def part(unit_weight: Property, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        weight = by_layer(columns.bands, unit_weight.values) * (high - low)
+        weight = unit_weight.with_grids(
+            columns.bands, weight, lambda grid: grid.integral(columns.x, low, high)
+        )
+        return weight, low, high
+
+    if table is None or soils.saturated_unit_weight is None:
+        return [part(soils.unit_weight, bottom, top)]
+    split = jnp.clip(table, bottom, top)
+    return [part(soils.unit_weight, split, top), part(soils.saturated_unit_weight, bottom, split)]
+
+
+def _weight(stage: Conditions, columns: Columns, table: Array | None) -> tuple[Array, Array]:
+    """The weight of each column, and its moment about the foot."""
+    parts = _bands(stage, columns, table)
+    moment = sum(weight * ((low + high) / 2 - columns.y) for weight, low, high in parts)
+    return _total(sum(weight for weight, _, _ in parts)), _total(moment)  # type: ignore[arg-type]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax._precision import float_type
 from slopejax.errors import InputError, unknown
 from slopejax.reliability import stream
-from slopejax.reliability.evaluation import float_type
 from slopejax.reliability.problem import Problem
 
 OPEN, SAFE, FAILED = 0, 1, 2

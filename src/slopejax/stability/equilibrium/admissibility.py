@@ -13,9 +13,9 @@ from jax import Array
 
 from slopejax._pytree import changed
 from slopejax.section.lines import height
-from slopejax.section.section import Section
 from slopejax.section.strength import strength_at
 from slopejax.section.stresses import stresses_at
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium import interslice
 from slopejax.stability.equilibrium.families import SHALLOWEST
 from slopejax.stability.equilibrium.forces import Forces
@@ -94,7 +94,7 @@ def thrust_of(constant: bool, forces: Forces, slices: Slices, fs: Array, shear_r
     return Thrust(normal, shear, slight | ((above >= 0) & (above <= depth)), ratio(width, width.sum(axis=0)))
 
 
-def overstress(section: Section, slices: Slices, thrust: Thrust, fs: Array) -> Array:
+def overstress(tables: Tables, slices: Slices, thrust: Thrust, fs: Array) -> Array:
     """The share of each slide's width on which the worst of three checks fails, less what is tolerated.
 
     The shear on a side is within the strength of the soil there. Tension is within twice the cohesion, which
@@ -106,8 +106,8 @@ def overstress(section: Section, slices: Slices, thrust: Thrust, fs: Array) -> A
     y = columns.y + _HEIGHTS * depth
     spread = jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None, :, :], len(_HEIGHTS), axis=-3), columns)
     points = changed(spread, y=y, layer=spread.layer_at(y))
-    stresses = stresses_at(section, points)
-    cohesion, friction = strength_at(section, points, stresses)
+    stresses = stresses_at(tables, points)
+    cohesion, friction = strength_at(tables, points, stresses)
     pressed = jnp.maximum(normal - depth * jnp.mean(stresses.total - stresses.effective, axis=0), 0)
     # A slide that fails has mobilised more than its strength on the base, and so may on the sides.
     bond, friction = (jnp.mean(part, axis=0) / jnp.minimum(fs, 1) for part in (depth * cohesion, friction))

@@ -7,6 +7,7 @@ from jax import Array
 
 from slopejax._pytree import pytree, static
 from slopejax.section.section import Section
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium.found import Found
 from slopejax.stability.equilibrium.methods import Balance, Method, balance, margins
 from slopejax.stability.equilibrium.slices import Slices
@@ -27,6 +28,11 @@ class Equilibrium(Solver):
         return self.method
 
     @property
+    def checks_thrust(self) -> bool:
+        """Whether a surface's side forces are checked, so that it can be admissible for one sample only."""
+        return False
+
+    @property
     def surface_seconds(self) -> float:
         """The nominal cost of solving one surface that is already cut."""
         return self.toil**0.5 * (8e-6 if self.rule.rigorous else 3e-7 if self.method.frictionless else 1e-6)
@@ -35,20 +41,24 @@ class Equilibrium(Solver):
         """The candidates for the critical surface, on the host."""
         raise NotImplementedError
 
-    def on(self, section: Section, slices: Slices) -> Balance:
-        """The outcome on surfaces that are already cut."""
-        return balance(self.rule, section, slices)
+    def stripped(self) -> "Equilibrium":
+        """Only what solves surfaces that are already cut, which is the same for most sections."""
+        return Equilibrium(self.rule, 0.0)
 
-    def least(self, section: Section, slices: Slices) -> Array:
+    def on(self, tables: Tables, slices: Slices, rigorous: Any = True) -> Balance:
+        """The outcome on surfaces that are already cut."""
+        return balance(self.rule, tables, slices, rigorous)
+
+    def least(self, tables: Tables, slices: Slices) -> Array:
         """The lowest FS of surfaces that are already cut; NaN if one of them has none."""
-        fs = self.on(section, slices).fs
+        fs = self.on(tables, slices).fs
         return jnp.where(jnp.any(jnp.isnan(fs)), jnp.nan, lowest(fs))
 
-    def least_margin(self, section: Section, slices: Slices, factor: Any) -> Array:
+    def least_margin(self, tables: Tables, slices: Slices, factor: Any) -> Array:
         """A number with the sign of that FS less `factor`. The single equation gives it without iterating."""
         if self.rule.rigorous:
-            return self.least(section, slices) - factor
-        each = margins(self.rule, section, slices, factor)
+            return self.least(tables, slices) - factor
+        each = margins(self.rule, tables, slices, factor)
         return jnp.where(jnp.any(jnp.isnan(each)), jnp.nan, lowest(each))
 
     def solve(self, section: Section) -> Solution:

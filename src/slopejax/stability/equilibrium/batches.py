@@ -6,45 +6,48 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jaxlib
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
+from slopejax import _devices
+from slopejax._devices import Device, resident
+from slopejax._kernel import Kernel
 from slopejax._pytree import is_traced
-from slopejax.section.section import Section
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium.families import Family, Space
 from slopejax.stability.equilibrium.features import FREE, Regions
 from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.judge import Judge
 from slopejax.stability.equilibrium.polyline_family import PolylineFamily
 from slopejax.stability.equilibrium.refinement import Judged
-from slopejax.stability.equilibrium.samples import Samples, accelerated
-from slopejax.stability.equilibrium.search import GIVEN, MINIMA, Effort, Minima, search
+from slopejax.stability.equilibrium.samples import Row, Samples, Template, in_call
+from slopejax.stability.equilibrium.search import GIVEN, MINIMA, Effort, Minima, Search
 
 # The starts that go side by side. A processor is quickest on batches that fit its cache.
 LANES, ACCELERATOR_LANES = 2, 8
+# The samples in one call, and those that go side by side on an accelerator.
+ROWS, ACCELERATOR_ROWS, GROUP = 32, 256, 16
+# The most regions of all the samples in a call.
+_MOST_REGIONS = 2**18
 # The most values that describe a surface of any family.
 DIMENSION = PolylineFamily.dimension
 
-# Compiled on its own, so that the search's several looks at it share one trace.
-_verdict = jax.jit(Judge.__call__, static_argnums=1)
+
+def search_one(
+    family: Family, judge: Judge, regions: Regions, tables: Tables, given: Judged, effort: Effort
+) -> Found:
+    """The minima of one sample, as a pure function."""
+    lanes = ACCELERATOR_LANES if _devices.accelerated() else LANES
+    return found_in(_alone(Search(family, judge, regions, lanes), tables, given, effort))
 
 
-def _minima(
-    family: Family,
-    wide: bool,
-    judge: Judge,
-    regions: Regions,
-    section: Section,
-    given: Judged,
-    effort: Effort,
-) -> Minima:
-    """The search of one sample. `wide` says that the device is an accelerator."""
-    verdict, lanes = partial(_verdict, judge, family, section), ACCELERATOR_LANES if wide else LANES
-    return search(family, judge.space, regions, verdict, given, effort, lanes)
+def _alone(search: Search, tables: Tables, given: Judged, effort: Effort) -> Minima:
+    given, starts = jax.tree.map(lambda leaf: leaf[None], (given, effort.starts))
+    minima = search.run(lambda _: tables, given, effort._replace(starts=starts), 1)
+    return jax.tree.map(lambda leaf: leaf[0], minima)
 
 
-def _found(minima: Minima) -> Found:
+def found_in(minima: Minima) -> Found:
     """The result of a search, in a form that those of all families share."""
     xp: Any = jnp if is_traced(minima) else np
     slices, outcome, (family, values, anchors), _ = minima.kept.unpacked()
@@ -54,47 +57,77 @@ def _found(minima: Minima) -> Found:
     return Found(slices, outcome, described, xp.broadcast_to(minima.passed_over[..., None], family.shape))
 
 
-def search_one(
-    family: Family, judge: Judge, regions: Regions, section: Section, given: Judged, effort: Effort
-) -> Found:
-    """The minima of one sample, as a pure function."""
-    return _found(_minima(family, accelerated(), judge, regions, section, given, effort))
-
-
 def search_rows(
     family: Family,
-    wide: bool,
+    group: int,
+    judge: Judge,
+    regions: Regions,
+    template: Template,
+    rows: Row,
+    given: Judged,
+    effort: Effort,
+    count: Array,
+) -> Minima:
+    """The minima of the first `count` samples. The others cost nothing.
+
+    Args:
+        group: How many go side by side, on an accelerator. With 0 they go one after another.
+    """
+    if not group:
+
+        def tables(sample: Array) -> Tables:
+            return template.filled(jax.tree.map(lambda leaf: leaf[sample], rows))
+
+        return Search(family, judge, regions, LANES).run(tables, given, effort, count)
+    search = Search(family, judge, regions, ACCELERATOR_LANES)
+
+    @jax.jit
+    def together(index: Array) -> Minima:
+        own = jax.tree.map(
+            lambda leaf: lax.dynamic_slice_in_dim(leaf, index * group, group), (rows, given, effort.starts)
+        )
+        return jax.vmap(
+            lambda row, one, starts: _alone(search, template.filled(row), one, effort._replace(starts=starts))
+        )(*own)
+
+    def add(index: Array, minima: Minima) -> Minima:
+        return jax.tree.map(
+            partial(lax.dynamic_update_slice_in_dim, start_index=index * group, axis=0),
+            minima,
+            together(index),
+        )
+
+    shapes = jax.eval_shape(together, count)
+    nothing = jax.tree.map(lambda one: jnp.zeros((len(given.fs), *one.shape[1:]), one.dtype), shapes)
+    return lax.fori_loop(jnp.zeros_like(count), (count + group - 1) // group, add, nothing)
+
+
+SEARCH = Kernel(search_rows, static=2)
+
+
+def search_all(
+    family: Family,
     judge: Judge,
     regions: Regions,
     samples: Samples,
     given: Judged,
     effort: Effort,
-) -> Minima:
-    """The minima of every sample: side by side on an accelerator, and one after another on a processor."""
+    pick: Callable[[Minima], Any] = lambda minima: minima,
+) -> Any:
+    """`search_rows` for any number of samples, on all devices. Only what is `pick`ed comes back to the host."""
+    most = ACCELERATOR_ROWS if _devices.accelerated() else ROWS
+    capacity = samples.capacity(min(most, max(_MOST_REGIONS // len(regions.size), 1)))
+    group = min(GROUP, capacity) if _devices.accelerated() else 0
+    if group and samples.size == 1:
+        capacity = group = 1
 
-    def one(row: tuple[Any, Judged, Effort]) -> Minima:
-        return _minima(family, wide, judge, regions, samples.section(row[0]), *row[1:])
+    def call(device: Device, part: range) -> Any:
+        fixed = (resident(node, device) for node in (judge, regions, samples.template))
+        rows, own, starts = in_call((samples.rows, given, effort.starts), part, capacity)
+        minima = SEARCH(family, group, *fixed, rows, own, effort._replace(starts=starts), np.int32(len(part)))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(part)], pick(minima))
 
-    rows = samples.varying, given, effort
-    return jax.vmap(one)(rows) if wide else lax.map(one, rows)
-
-
-# XLA's older CPU emitters compile the search in half the time, and it runs as fast. Only 0.10 has both.
-_QUICK = {"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.10.") else None
-_search_rows = jax.jit(search_rows, static_argnums=(0, 1), compiler_options=_QUICK)
-
-
-def search_all(
-    family: Family, judge: Judge, regions: Regions, samples: Samples, given: Judged, effort: Effort
-) -> Found:
-    """`search_rows` for any number of samples, with the result on the host."""
-
-    def call(rows: np.ndarray, used: np.ndarray) -> Minima:
-        own, toil = jax.tree.map(lambda leaf: leaf[rows], (given, effort))
-        toil = toil._replace(starts=toil.starts * used[:, None])
-        return _search_rows(family, accelerated(), judge, regions, samples.take(rows), own, toil)
-
-    return _found(_in_calls(call, samples))
+    return _joined(_devices.shared_out(call, _devices.parts(samples.size, capacity, max(group, 1))))
 
 
 def inscribed(family: PolylineFamily, space: Space, earlier: Found) -> Judged:
@@ -107,19 +140,22 @@ def inscribed(family: PolylineFamily, space: Space, earlier: Found) -> Judged:
     return Judged(values, anchors, jnp.where(np.arange(GIVEN) < len(order), found.fs, jnp.inf))
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=_QUICK)
-def _inscribed_rows(family: PolylineFamily, space: Space, earlier: Found) -> Judged:
-    return jax.vmap(partial(inscribed, family, space))(earlier)
+def _inscribed_rows(family: PolylineFamily, judge: Judge, earlier: Found) -> Judged:
+    return jax.vmap(partial(inscribed, family, judge.space))(earlier)
 
 
-def inscribed_all(family: PolylineFamily, space: Space, samples: Samples, earlier: Found) -> Judged:
-    """`inscribed` for each of `samples`, on the host."""
-    return _in_calls(lambda rows, _: _inscribed_rows(family, space, earlier.row(rows)), samples)
+_INSCRIBE = Kernel(_inscribed_rows, static=1)
 
 
-def _in_calls(call: Callable[[np.ndarray, np.ndarray], Any], samples: Samples) -> Any:
-    """`call` on the index of all `samples` in parts of the one compiled size, and on which are no spares."""
-    count, size = len(samples), samples.capacity
-    rows = np.arange(count + -count % size).reshape(-1, size)
-    parts = [call(np.minimum(part, count - 1), part < count) for part in rows]
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+def inscribed_all(family: PolylineFamily, judge: Judge, earlier: Found) -> Judged:
+    """`inscribed` for each of many samples, on the host."""
+
+    def call(device: Device, part: range) -> Judged:
+        given = _INSCRIBE(family, resident(judge, device), in_call(earlier, part, GROUP))
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(part)], given)
+
+    return _joined(_devices.shared_out(call, _devices.parts(len(earlier.fs), GROUP, GROUP)))
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from slopejax._pytree import is_traced, pytree
+from slopejax.section.lines import padded
 from slopejax.section.section import Section
 from slopejax.section.strips import Strips
 
@@ -41,6 +42,17 @@ class Boundaries:
     thin: Any
     coarse: Any
 
+    def padded(self, lines: int, points: int, pieces: int, corner: np.ndarray) -> "Boundaries":
+        """These with room for so many `lines`, `points` and `pieces`. Spares lie in one `corner` of the base."""
+        x, y = (
+            padded(padded(part.T, points).T, lines, at)
+            for part, at in zip((self.x, self.y), corner, strict=True)
+        )
+        segments, owners = padded(self.segments, pieces, np.tile(corner, 2)), padded(self.owners, pieces, -1)
+        return Boundaries(
+            x, y, segments, owners, padded(self.thin, lines, False), padded(self.coarse, lines, False)
+        )
+
     def levels(self, x: Array) -> Array:
         """`[N, *x.shape]`, the level of every line at `x`. Infinite where it does not reach."""
         xs, ys = (jnp.asarray(part).T.reshape(*part.T.shape, *[1] * x.ndim) for part in (self.x, self.y))
@@ -59,16 +71,6 @@ def segments(points: Any) -> Any:
     """A line of points as rows (x0, y0, x1, y1)."""
     xp: Any = jnp if is_traced(points) else np
     return xp.concatenate([points[:-1], points[1:]], axis=1)
-
-
-def padded(rows: Any, least: int = 4, spare: Any = None) -> Any:
-    """`rows`, filled up to a power of two with `spare` or the last row, so that sections share kernels."""
-    count = len(rows)
-    if is_traced(rows) or not count:
-        return rows
-    missing = max(least, 2 ** (count - 1).bit_length()) - count
-    filler = np.broadcast_to(rows[-1] if spare is None else spare, (missing, *rows.shape[1:]))
-    return np.concatenate([rows, filler.astype(rows.dtype)])
 
 
 def simplified(points: np.ndarray, tolerance: float) -> np.ndarray:
@@ -105,15 +107,14 @@ def boundaries_of(strips: Strips, floor: np.ndarray) -> Boundaries:
     owners = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
     lines += [_Line(floor, any(thin[strips.layer[:, -1]])), *_junctions(lines, _MEETING * width)]
     kept = [_thinned(line.points) for line in lines]
-    most = len(padded(max(kept, key=len), least=2))
-    points = padded(np.array([padded(one, least=most) for one in kept]), least=2, spare=floor[0])
+    points = np.array([padded(one, max(map(len, kept))) for one in kept])
     return Boundaries(
         x=points[..., 0],
         y=points[..., 1],
-        segments=padded(np.concatenate([np.empty((0, 4)), *pieces]), least=2, spare=np.tile(floor[0], 2)),
-        owners=padded(owners.astype(np.int32), least=2, spare=-1),
-        thin=padded(np.array([line.thin_above for line in lines]), least=2, spare=False),
-        coarse=padded(np.array([len(line.points) > MOST_POINTS for line in lines]), least=2, spare=False),
+        segments=np.concatenate([np.empty((0, 4)), *pieces]),
+        owners=owners.astype(np.int32),
+        thin=np.array([line.thin_above for line in lines]),
+        coarse=np.array([len(line.points) > MOST_POINTS for line in lines]),
     )
 
 

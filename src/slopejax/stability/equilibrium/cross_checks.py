@@ -6,11 +6,12 @@ lie just beyond each of those, so a full solution looks there too, and reports w
 
 from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
+from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
-import jax
 import numpy as np
 
+from slopejax import _devices
 from slopejax._precision import x64
 from slopejax._pytree import changed, pytree
 from slopejax.section.section import Section
@@ -73,11 +74,10 @@ class CheckedSearch(SurfaceSearch):
             return work(CheckedSearch.of(self.plan, self.polylines, self.origin))
 
     def solution(self, section: Section, found: Found) -> Solution:
-        solution, solver, critical = super().solution(section, found), jax.device_get(self), found.critical()
+        solution, solver, critical = super().solution(section, found), self, found.critical()
+        searches = _along_layers, _smaller, _limits
         doubts = [
-            *_along_layers(solver, section, critical),
-            *_smaller(solver, section, critical),
-            *_limits(solver, section, critical),
+            *chain(*_devices.shared_out(lambda _, look: list(look(solver, section, critical)), searches)),
             *_sides(solver, critical),
             *_passed_over(solver, found),
             *_unresolved(solver.plan),

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 
 from slopejax._pytree import changed, is_traced, pytree
+from slopejax.section.lines import padded, size_for
 from slopejax.section.section import Section
-from slopejax.stability.equilibrium.boundaries import padded
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.sizes import GENTLEST_FACE, SizeRule
 from slopejax.stability.equilibrium.terrain import Terrain, turns
@@ -27,6 +27,8 @@ OCTAVES, TRACED_OCTAVES = 24, 14
 DEEPEST = 0.7
 # Under this angle, in radians, a corner is only a point on a curve.
 SHARP = 0.1
+# The rows of a table of regions, which hold those of any usual section.
+_LEAST_ROWS = 1024
 
 
 @pytree
@@ -71,7 +73,7 @@ class Regions:
             chosen = jax.tree.map(lambda column: jnp.asarray(column)[order], columns)
             return changed(chosen, count=jnp.sum(kept, dtype=jnp.int32))
         index = np.flatnonzero(kept[: self.count])
-        room = max(4 ** int(np.ceil(np.log2(max(len(index), 256)) / 2)), rows or 0)
+        room = max(size_for(len(index), _LEAST_ROWS), rows or 0)
         chosen = jax.tree.map(lambda column: column[np.pad(index, (0, room - len(index)))], columns)
         return changed(chosen, count=np.int32(len(index)))
 
@@ -139,7 +141,8 @@ def features_of(section: Section, terrain: Terrain, limits: SearchLimits) -> Fea
         _, first, index = np.unique(np.round(places / near), return_index=True, return_inverse=True)
         least = np.full(len(first), np.inf)
         np.minimum.at(least, index, scale)
-        places, scale = padded(places[first], least=16), padded(least, least=16, spare=np.inf)
+        room = max(4 * min(len(ground), 32), 2 * len(ground))
+        places, scale = padded(places[first], room), padded(least, room, np.inf)
     start = sum(len(place) for place, _ in kinds[:3])
     outcrop_marks, seam_marks = index[start : start + 2 * ends.size].astype(np.int32).reshape(2, -1, 2)
     x, y = (xp.interp(places, along, ground[:, axis]) for axis in range(2))

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from slopejax._pytree import changed, pytree
+from slopejax.section.columns import Columns
 from slopejax.section.grid import Grid
-from slopejax.section.section import Section
 from slopejax.section.strength import strength_at
 from slopejax.section.stresses import Stresses, stresses_at
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium.shape import ratio
 from slopejax.stability.equilibrium.slices import Slices
 
@@ -53,17 +55,17 @@ class Forces:
     drives: Any
 
 
-def forces_on(section: Section, slices: Slices) -> Forces:
-    """The forces that `section` puts on `slices`."""
+def forces_on(tables: Tables, slices: Slices) -> Forces:
+    """The forces that `tables` put on `slices`."""
     width, motion = jnp.diff(slices.x, axis=0), slices.motion
     rise = jnp.diff(slices.y, axis=0)
-    stresses = stresses_at(section, slices.columns, width, rise=rise)
-    cohesion, friction, effective, layer = _weaker_side(section, slices, stresses, rise)
+    stresses = stresses_at(tables, slices.columns, width, rise=rise)
+    cohesion, friction, effective, layer = _weaker_side(tables, slices, stresses, rise)
     vertical = stresses.total * width
-    horizontal, moment = _pond_thrust(section, slices)
+    horizontal, moment = _pond_thrust(tables, slices)
     uplift: Any = 0.0
     if slices.probes is not None:
-        uplift = jnp.sum(stresses_at(section, slices.probes).pore * slices.probe_weights, axis=0)
+        uplift = jnp.sum(stresses_at(tables, slices.probes).pore * slices.probe_weights, axis=0)
 
     def work() -> Array:
         return (
@@ -72,12 +74,12 @@ def forces_on(section: Section, slices: Slices) -> Forces:
 
     direction = jnp.where(work() < 0, -1, 1).astype(width.dtype)
     live, quake = width > 0, jnp.zeros_like(width)
-    if section.seismic is not None:
-        quake = section.seismic.kh * stresses.soil * width
+    if tables.seismic is not None:
+        quake = tables.seismic.kh * stresses.soil * width
         horizontal = horizontal + direction * quake
-        moment = moment - direction * section.seismic.kh * stresses.soil_moment * width
-    if section.tension_crack is not None:
-        live, push, turn = _crack(section, slices, stresses, direction)
+        moment = moment - direction * tables.seismic.kh * stresses.soil_moment * width
+    if tables.tension_crack is not None:
+        live, push, turn = _crack(tables, slices, stresses, direction)
         vertical, quake = jnp.where(live, vertical, 0), jnp.where(live, quake, 0)
         horizontal, moment = jnp.where(live, horizontal + push, 0), jnp.where(live, moment + turn, 0)
     driving = direction * work()
@@ -102,8 +104,8 @@ def forces_on(section: Section, slices: Slices) -> Forces:
     )
 
 
-def _along_bases(section: Section, slices: Slices) -> Section:
-    """`section` with each grid replaced by its mean along each base.
+def _along_bases(tables: Tables, slices: Slices) -> Tables:
+    """`tables` with each grid replaced by its mean along each base.
 
     One point per base would make FS jump from cell to cell, and a search would seek out those jumps.
     """
@@ -115,16 +117,12 @@ def _along_bases(section: Section, slices: Slices) -> Section:
         dx, dy = jnp.diff(slices.x, axis=0) / 2, jnp.diff(slices.y, axis=0) / 2
         return sum(_box_mean(value, x + way * dx, y + way * dy, dx, dy) for way in (-0.5, 0.5)) / 2
 
-    def averaged(holder: Any) -> Any:
-        return changed(
-            holder, **{key: mean(value) for key, value in vars(holder).items() if "weight" not in key}
-        )
-
-    materials = {
-        name: changed(averaged(one), above_water=one.above_water and averaged(one.above_water))
-        for name, one in section.materials.items()
-    }
-    return changed(section, materials=materials)
+    varying = tables.strengths, tables.above_water, tables.soils.pop, tables.soils.ocr
+    strengths, above_water, pop, ocr = jax.tree.map(
+        mean, varying, is_leaf=lambda node: isinstance(node, Grid)
+    )
+    soils = changed(tables.soils, pop=pop, ocr=ocr)
+    return changed(tables, strengths=strengths, above_water=above_water, soils=soils)
 
 
 def _box_mean(grid: Grid, x: Array, y: Array, width: Array, height: Array) -> Array:
@@ -140,45 +138,45 @@ def _box_mean(grid: Grid, x: Array, y: Array, width: Array, height: Array) -> Ar
     return sum(across * up * grid.at(x, y) for x, across in sides[0] for y, up in sides[1])  # type: ignore[return-value]
 
 
-def _weaker_side(section: Section, slices: Slices, stresses: Stresses, rise: Array) -> tuple[Array, ...]:
+def _weaker_side(tables: Tables, slices: Slices, stresses: Stresses, rise: Array) -> tuple[Array, ...]:
     """The strength, effective stress and layer of each base. On a boundary, those of the weaker side."""
-    averaged = _along_bases(section, slices)
-    own = (
-        *strength_at(averaged, slices.columns, stresses, rise=rise),
-        stresses.effective,
-        slices.columns.layer,
-    )
+    averaged, columns = _along_bases(tables, slices), slices.columns
+
+    def side(columns: Columns, stresses: Stresses) -> tuple[Array, ...]:
+        return *strength_at(averaged, columns, stresses, rise=rise), stresses.effective, columns.layer
+
+    own = side(columns, stresses)
     if slices.other_layer is None:
-        return own
-    columns = changed(slices.columns, layer=slices.other_layer)
-    if any(soil.ru is not None for soil in section.soils):
-        stresses = stresses_at(section, columns, jnp.diff(slices.x, axis=0), rise=rise)
-    other = *strength_at(averaged, columns, stresses, rise=rise), stresses.effective, columns.layer
+        return *columns.stored(own[:2]), *own[2:]
+    beyond = changed(columns, layer=slices.other_layer)
+    if tables.soils.ru is not None:
+        stresses = stresses_at(tables, beyond, jnp.diff(slices.x, axis=0), rise=rise)
+    own, other = columns.stored((own, side(beyond, stresses)))
     weaker = other[0] + other[1] * other[2] < own[0] + own[1] * own[2]
     return tuple(jnp.where(weaker, *pair) for pair in zip(other, own, strict=True))
 
 
-def _pond_thrust(section: Section, slices: Slices) -> tuple[Array, Array]:
+def _pond_thrust(tables: Tables, slices: Slices) -> tuple[Array, Array]:
     """The horizontal force of ponded water on each top, vertical faces included, and its moment."""
     if slices.top is None:
         return jnp.zeros_like(slices.cos), jnp.zeros_like(slices.cos)
-    depth = section.water.table(slices.x) - slices.top
+    depth = tables.water.table(slices.x) - slices.top
     first, second = jnp.maximum(depth[:-1], 0), jnp.maximum(depth[1:], 0)
     share = jnp.where(depth[:-1] * depth[1:] < 0, ratio(first + second, jnp.abs(jnp.diff(depth, axis=0))), 1)
     rise = jnp.diff(slices.top, axis=0) * share
     start = jnp.where(depth[:-1] < 0, slices.top[1:] - rise, slices.top[:-1]) - slices.columns.y
-    force = section.water.unit_weight * rise * (first + second) / 2
-    return force, -force * start - section.water.unit_weight * rise**2 * (first + 2 * second) / 6
+    force = tables.water.unit_weight * rise * (first + second) / 2
+    return force, -force * start - tables.water.unit_weight * rise**2 * (first + 2 * second) / 6
 
 
 def _crack(
-    section: Section, slices: Slices, stresses: Stresses, direction: Array
+    tables: Tables, slices: Slices, stresses: Stresses, direction: Array
 ) -> tuple[Array, Array, Array]:
     """The slices downhill of the tension crack, and the force and moment of the water in it.
 
     The crack stands where the surface first lies at its depth. A shallower surface has none.
     """
-    crack, columns = section.tension_crack, slices.columns
+    crack, columns = tables.tension_crack, slices.columns
     assert crack is not None
     forward, wide = direction > 0, jnp.diff(slices.x, axis=0) > 0
     position = direction * columns.x
@@ -189,7 +187,7 @@ def _crack(
     # A surface that starts on a vertical face has no wall behind it to hold water.
     walled = jnp.any(wide & (position < start), axis=0)
     column = jnp.where(stresses.pond > 0, 1, crack.water_fill) * crack.depth
-    triangle, even = section.water.unit_weight * column**2 / 2, stresses.pond * column
+    triangle, even = tables.water.unit_weight * column**2 / 2, stresses.pond * column
     force = jnp.where(first & walled, direction, 0)
     lever = foot - columns.y
     moment = -force * (triangle * (lever + column / 3) + even * (lever + column / 2))

@@ -50,6 +50,11 @@ class Found(NamedTuple):
         """What was found for one of many samples."""
         return jax.tree.map(lambda leaf: leaf[index], self)
 
+    def lowest_of_each(self) -> "Found":
+        """Of the results of many samples, the lowest surface of each, with the samples on the last axis."""
+        best = np.argmin(self.fs, axis=1)
+        return jax.tree.map(lambda leaf: np.moveaxis(leaf[np.arange(len(best)), ..., best], 0, -1), self)
+
     def critical(self) -> "Found":
         """The surface with the lowest FS, on the host. Of two with the same, it is the wider."""
         tied = self.fs <= (1 + _SAME) * np.min(self.fs)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax._kernel import Kernel
 from slopejax._precision import x64
 from slopejax._pytree import changed, is_staged, is_traced, pytree, unless_nan
 from slopejax.errors import InputError
 from slopejax.section.section import Section
+from slopejax.section.tables import tabulated
 from slopejax.stability.equilibrium import precision
 from slopejax.stability.equilibrium.base import Equilibrium
 from slopejax.stability.equilibrium.circle import Arc, Circle
@@ -31,7 +33,7 @@ TYPED = 2e-4
 _NOTICED = 0.01
 # The stretches between crossings of the ground that are cut at first. One that needs the last gets more.
 _STRETCHES = 8
-_balance = jax.jit(balance, static_argnums=0)
+_balance = Kernel(balance, static=1)
 
 
 @pytree
@@ -50,13 +52,15 @@ class GivenSurface(Equilibrium):
         return self.surface_seconds
 
     def find(self, section: Section) -> Found:
-        return jax.device_get(Found(self.slices, _balance(self.method, section, self.slices)))
+        return jax.device_get(
+            Found(self.slices, _balance(self.method, tabulated(section, spare=True), self.slices))
+        )
 
     def fs(self, section: Section) -> Array:
-        return unless_nan(section, self.least(section, self.slices))
+        return unless_nan(section, self.least(tabulated(section), self.slices))
 
     def margin(self, section: Section, factor: Array) -> Array:
-        return unless_nan((section, factor), self.least_margin(section, self.slices, factor))
+        return unless_nan((section, factor), self.least_margin(tabulated(section), self.slices, factor))
 
     def solution(self, section: Section, found: Found) -> Solution:
         solution, warnings = super().solution(section, found), []
@@ -66,7 +70,7 @@ class GivenSurface(Equilibrium):
                 "the one with the lowest FS is taken."
             )
         if self.nearly is not None:
-            fs = float(np.min(_balance(self.method, section, self.nearly).fs))
+            fs = float(np.min(_balance(self.method, tabulated(section, spare=True), self.nearly).fs))
             if fs < (1 - _NOTICED) * solution.fs:
                 warnings.append(
                     f"The given surface runs a hair outside a weaker layer. On its boundary, FS would be "

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from slopejax._pytree import changed, pytree, static
-from slopejax.section.section import Section
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium import admissibility
 from slopejax.stability.equilibrium.families import Family, Space, Trials
 from slopejax.stability.equilibrium.forces import forces_on
-from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.methods import TRUSTED_M, Balance, Method, balance
-from slopejax.stability.equilibrium.refinement import Judged
 from slopejax.stability.equilibrium.shape import KINDS
 from slopejax.stability.equilibrium.slices import Layout, Slices, cut
 
@@ -28,29 +26,29 @@ class Judge:
     layout: Layout = static()
     space: Space
 
-    def cut(self, family: Family, trials: Trials) -> tuple[Slices, Array, Array]:
-        """The slices of `trials`, and their values and anchors as used."""
+    def cut(self, family: Family, trials: Trials, trial: bool = False) -> tuple[Slices, Array, Array]:
+        """The slices of `trials`, and their values and anchors as used. A `trial` has no gradient."""
         space = self.space
         shape, valid, values, anchors = space.terrain.stored(family.decode(space, trials))
-        slices = cut(space.terrain, shape, valid, self.layout)
+        slices = cut(space.terrain, shape, valid, self.layout, trial=trial)
         valid = space.limits.allow(space.terrain, shape, slices, space.rule.depth)
         return space.terrain.stored(changed(slices, valid=valid)), values, anchors
 
-    def on(self, section: Section, slices: Slices, rigorous: Any, polylines: bool) -> tuple[Balance, Array]:
+    def on(self, tables: Tables, slices: Slices, rigorous: Any, polylines: bool) -> tuple[Balance, Array]:
         """The outcome, and by how much each surface fails its worst check: 0 or less where it is sound."""
-        outcome = balance(self.method, section, slices, rigorous)
+        outcome = balance(self.method, tables, slices, rigorous)
         least_inside, fault = self.space.limits.minimum_thrust_inside, jnp.zeros_like(outcome.fs)
         if not self.method.rigorous or rigorous is False or not (polylines or least_inside is not None):
             return outcome, fault
-        section, slices, solved = lax.stop_gradient((section, slices, outcome))
-        forces, checked = forces_on(section, slices), slices.kind == KINDS.index("polyline")
+        tables, slices, solved = lax.stop_gradient((tables, slices, outcome))
+        forces, checked = forces_on(tables, slices), slices.kind == KINDS.index("polyline")
         shear_ratio = -forces.direction * solved.ratio
         thrust = admissibility.thrust_of(
             self.method.name == "spencer", forces, slices, solved.fs, shear_ratio
         )
         if polylines:
             faults = (
-                admissibility.overstress(section, slices, thrust, solved.fs),
+                admissibility.overstress(tables, slices, thrust, solved.fs),
                 TRUSTED_M - solved.steepest,
                 admissibility.LEAST_RATIO - solved.ratio,
                 solved.ratio - admissibility.MOST_RATIO,
@@ -62,16 +60,13 @@ class Judge:
         fault = jnp.where(checked & ~solved.converged, jnp.inf, jnp.where(jnp.isnan(fault), 0, fault))
         return outcome, jnp.where(rigorous & slices.valid & forces.drives, fault, 0)
 
-    def __call__(
-        self, family: Family, section: Section, trials: Trials, rigorous: Any
-    ) -> tuple[Judged, Found, Array]:
-        """The verdict on `trials`, all that was found of them, and the lowest rough FS of an unsound one."""
-        slices, values, anchors = self.cut(family, trials)
-        outcome, fault = self.on(section, slices, rigorous, family.kind == "polyline")
+    def verdict(
+        self, family: Family, tables: Tables, slices: Slices, rigorous: Any
+    ) -> tuple[Balance, Array, Array]:
+        """The outcome, the FS by which a search ranks each surface, and the lowest rough FS of an unsound one."""
+        outcome, fault = self.on(tables, slices, rigorous, family.kind == "polyline")
         fs = jnp.where(
             fault > 0, UNSOUND * (1 + fault), jnp.where(jnp.isnan(outcome.fs), jnp.inf, outcome.fs)
         )
         passed_over = jnp.min(jnp.where((fault > 0) & (outcome.rough > 0), outcome.rough, jnp.inf))
-        described = Described(jnp.full(len(fs), family.number, jnp.int32), values, anchors)
-        found = Found(slices, outcome._replace(fs=jnp.where(fs < UNSOUND, fs, jnp.inf)), described)
-        return Judged(values, anchors, fs), found, passed_over
+        return outcome._replace(fs=jnp.where(fs < UNSOUND, fs, jnp.inf)), fs, passed_over

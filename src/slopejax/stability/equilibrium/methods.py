@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from slopejax._pytree import changed
 from slopejax.section.section import Section
+from slopejax.section.tables import Tables
 from slopejax.stability.equilibrium import interslice
 from slopejax.stability.equilibrium.forces import Forces, forces_on
 from slopejax.stability.equilibrium.shape import KINDS, Motion
@@ -87,10 +88,10 @@ class Balance(NamedTuple):
     rough: Array
 
 
-def balance(method: Method, section: Section, slices: Slices, rigorous: Any = True) -> Balance:
+def balance(method: Method, tables: Tables, slices: Slices, rigorous: Any = True) -> Balance:
     """Solve every surface. With `rigorous` false at run time, only the single equation is solved."""
     slices = _moving(method, slices)
-    forces = forces_on(section, slices)
+    forces = forces_on(tables, slices)
     active = slices.valid & forces.drives
     simple, converged = _single_equation(method, forces, slices, active)
     fs, ratio = jnp.where(converged, simple, jnp.nan), jnp.zeros_like(simple)
@@ -111,10 +112,10 @@ def balance(method: Method, section: Section, slices: Slices, rigorous: Any = Tr
     return Balance(fs, converged | ~active, forces.live, -forces.direction * ratio, steepest, simple)
 
 
-def margins(method: Method, section: Section, slices: Slices, factor: Any) -> Array:
+def margins(method: Method, tables: Tables, slices: Slices, factor: Any) -> Array:
     """For each surface, a number with the sign of the single equation's FS less `factor`."""
     slices = _moving(method, slices)
-    forces = forces_on(section, slices)
+    forces = forces_on(tables, slices)
     active = slices.valid & forces.drives
     resistance, denominators, pole = _terms(method, forces, slices, active)
     excess = jnp.sum(resistance / denominators(factor), axis=0) / forces.driving - 1

@@ -32,6 +32,7 @@ def has_thin_layer(terrain: Terrain) -> bool:
 def has_small_feature(terrain: Terrain, shortest: float) -> bool:
     """Whether a load or a steep face has slides longer than `shortest` that are too small to be cut."""
     ground, loads = np.asarray(terrain.ground), np.asarray(terrain.edges).reshape(-1, 2)
+    loads = loads[loads[:, 1] > loads[:, 0]]
     run, rise = np.abs(np.diff(ground, axis=0)).T
     steep = (rise > run / 2) & (rise > 1e-5 * np.ptp(ground[:, 0]))
     shares = np.where(_has_outcrop(terrain), OF_FACE, _OF_PLAIN_FACE)

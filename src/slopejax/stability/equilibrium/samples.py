@@ -1,73 +1,104 @@
 """Many sets of soil, water and load values for one section, packed for one call to the device."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from slopejax._pytree import changed, pytree, static
+from slopejax._precision import float_type
+from slopejax._pytree import pytree, static
 from slopejax.section.grid import Grid
-from slopejax.section.section import Section
+from slopejax.section.tables import Tables
 
-# The samples in one call to a processor and to an accelerator, and the most cells of random fields in it.
-ROWS, ACCELERATOR_ROWS = 16, 256
+# The most cells of random fields in one call.
 _MOST_CELLS = 2**22
 
 
-@pytree
-class Samples:
-    """A section whose single numbers and cells have a row for each sample.
+class Row(NamedTuple):
+    """What varies of one sample, or on a first axis of many: its `numbers`, and the `cells` of each grid."""
 
-    Every number has a column, random or not, so that all samples of a section share one compiled search.
+    numbers: Any
+    cells: list[Any]
+
+
+@pytree
+class Template:
+    """Tables with gaps for what varies from sample to sample.
 
     Attributes:
-        varying: `[B, n]` for the numbers, and `[B, rows, columns]` for each grid.
-        shared: The lines and tables.
-        kinds: For each leaf of the section, whether it is a "number", "cells" or "shared".
+        shared: The leaves that all samples have in common.
+        kinds: For each leaf of the tables: "shared", "cells", or the shape of its numbers.
     """
 
-    varying: tuple[Any, list[Any]]
     shared: list[Any]
     structure: Any = static()
-    kinds: tuple[str, ...] = static()
+    kinds: tuple[Any, ...] = static()
 
     @classmethod
-    def of(cls, section: Section, varied: Section, rows: int) -> "Samples":
-        """The samples in `varied`, where any number or grid of `section` may have `rows` on a first axis."""
-        (leaves, structure), own = jax.tree.flatten(_without_outlines(section)), _without_outlines(varied)
-        grids = jax.tree.leaves(section, is_leaf=lambda node: isinstance(node, Grid))
+    def of(cls, tables: Tables, varies: Sequence[bool] | None = None) -> "Template":
+        """With a gap for each leaf that `varies`. By default those are all that could."""
+        leaves, structure = jax.tree.flatten(tables)
+        grids = jax.tree.leaves(tables, is_leaf=lambda node: isinstance(node, Grid))
         cells = {id(grid.values) for grid in grids if isinstance(grid, Grid)}
-        kinds = ["cells" if id(leaf) in cells else "shared" if np.ndim(leaf) else "number" for leaf in leaves]
-        parts: dict[str, list[Any]] = {"number": [], "cells": [], "shared": []}
-        for kind, leaf, values in zip(kinds, leaves, jax.tree.leaves(own), strict=True):
-            parts[kind].append(leaf if kind == "shared" else np.broadcast_to(values, (rows, *np.shape(leaf))))
-        numbers = np.array(parts["number"], float).T
-        return cls((numbers, parts["cells"]), parts["shared"], structure, tuple(kinds))
+        if varies is None:
+            varies = [id(leaf) in cells or np.ndim(leaf) < 2 for leaf in leaves]
+        kinds = tuple(
+            "shared" if not gap else "cells" if id(leaf) in cells else np.shape(leaf)
+            for leaf, gap in zip(leaves, varies, strict=True)
+        )
+        return cls([leaf for leaf, gap in zip(leaves, varies, strict=True) if not gap], structure, kinds)
 
-    def __len__(self) -> int:
-        return len(self.varying[0])
+    def row(self, tables: Tables) -> Row:
+        """What `tables` have in the gaps."""
+        pairs = list(zip(self.kinds, jax.tree.leaves(tables), strict=True))
+        numbers = [np.ravel(leaf) for kind, leaf in pairs if isinstance(kind, tuple)]
+        cells = [np.asarray(leaf, float) for kind, leaf in pairs if kind == "cells"]
+        return Row(np.concatenate([np.empty(0), *numbers]), cells)
+
+    def filled(self, row: Row) -> Tables:
+        """The tables of one sample."""
+        parts, leaves, start = {"cells": iter(row.cells), "shared": iter(self.shared)}, [], 0
+        for kind in self.kinds:
+            if isinstance(kind, tuple):
+                leaves.append(row.numbers[start : start + math.prod(kind)].reshape(kind))
+                start += math.prod(kind)
+            else:
+                leaves.append(next(parts[kind]))
+        return self.structure.unflatten(leaves)
+
+
+class Samples(NamedTuple):
+    """A `template`, and the `rows` that fill it."""
+
+    template: Template
+    rows: Row
+
+    @classmethod
+    def of(cls, tables: Tables, copies: int = 1) -> "Samples":
+        """So many `copies` of one sample."""
+        template = Template.of(tables)
+        rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (copies, *leaf.shape)), template.row(tables))
+        return cls(template, rows)
 
     @property
-    def capacity(self) -> int:
-        """The number of rows in one call."""
-        cells = sum(int(np.prod(np.shape(grid)[1:])) for grid in self.varying[1])
-        return int(np.clip(_MOST_CELLS // max(cells, 1), 1, ACCELERATOR_ROWS if accelerated() else ROWS))
+    def size(self) -> int:
+        """How many there are."""
+        return len(self.rows.numbers)
 
-    def take(self, index: np.ndarray) -> "Samples":
-        """The samples at `index`."""
-        return changed(self, varying=jax.tree.map(lambda leaf: leaf[index], self.varying))
-
-    def section(self, row: tuple[Any, list[Any]]) -> Section:
-        """The section with one `row` of `varying`."""
-        parts = {"number": iter(row[0]), "cells": iter(row[1]), "shared": iter(self.shared)}
-        return self.structure.unflatten([next(parts[kind]) for kind in self.kinds])
+    def capacity(self, most: int) -> int:
+        """The rows in one call: a power of two, and at `most` so many."""
+        cells = sum(math.prod(grid.shape[1:]) for grid in self.rows.cells)
+        return 2 ** int(np.log2(np.clip(_MOST_CELLS // max(cells, 1), 1, most)))
 
 
-def accelerated() -> bool:
-    """Whether the device is a GPU or the like, which needs many surfaces at once to be busy."""
-    return jax.default_backend() != "cpu"
+def in_call(rows: Any, part: range, capacity: int) -> Any:
+    """A `part` of the arrays in `rows`, filled up to the `capacity` of a call with its last row."""
 
+    def filled(leaf: np.ndarray) -> np.ndarray:
+        table = np.empty((capacity, *leaf.shape[1:]), float_type() if leaf.dtype.kind == "f" else leaf.dtype)
+        table[: len(part)], table[len(part) :] = leaf[part.start : part.stop], leaf[part.stop - 1]
+        return table
 
-def _without_outlines(section: Section) -> Section:
-    """The terrain holds the layers' lines. Here they would only compile again for every count of points."""
-    return changed(section, layers=[changed(layer, top=None, polygon=None) for layer in section.layers])
+    return jax.tree.map(filled, rows)

@@ -8,20 +8,22 @@ import numpy as np
 from jax import Array, lax
 
 from slopejax._pytree import changed, pytree, static, unless_nan
+from slopejax.errors import InputError
 from slopejax.section.section import Section
+from slopejax.section.tables import Tables, tabulated
 from slopejax.stability.equilibrium.base import Equilibrium, lowest
-from slopejax.stability.equilibrium.batches import inscribed, inscribed_all, search_all, search_one
-from slopejax.stability.equilibrium.families import Family
+from slopejax.stability.equilibrium.batches import found_in, inscribed, inscribed_all, search_all, search_one
+from slopejax.stability.equilibrium.families import Family, Space
 from slopejax.stability.equilibrium.features import Regions
 from slopejax.stability.equilibrium.found import Described, Found
-from slopejax.stability.equilibrium.given import GivenSurface
 from slopejax.stability.equilibrium.judge import Judge
+from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.methods import Balance, Method, balance
 from slopejax.stability.equilibrium.polyline_family import PolylineFamily
 from slopejax.stability.equilibrium.refinement import Judged
 from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.search import GIVEN, MINIMA, Effort, nothing_given
-from slopejax.stability.equilibrium.slices import Slices, join
+from slopejax.stability.equilibrium.slices import Layout, Slices, join
 from slopejax.stability.equilibrium.terrain import Terrain
 
 
@@ -49,7 +51,6 @@ class SurfaceSearch(Equilibrium):
 
     @property
     def checks_thrust(self) -> bool:
-        """Whether a surface's side forces are checked, so that it can be admissible for one sample only."""
         return self.rule.rigorous and (
             self.polylines or self.judge.space.limits.minimum_thrust_inside is not None
         )
@@ -75,25 +76,35 @@ class SurfaceSearch(Equilibrium):
         slices = self.judge.layout.slices + self.terrain.breaks
         return slices * self.toil * (1e-7 if self.rule.rigorous else 4e-8)
 
-    def on(self, section: Section, slices: Slices, rigorous: Any = True) -> Balance:
+    def stripped(self) -> "SurfaceSearch":
+        limits = SearchLimits(minimum_thrust_inside=self.judge.space.limits.minimum_thrust_inside)
+        judge = Judge(self.rule, Layout(0), Space(None, None, None, limits, None, None))  # type: ignore[arg-type]
+        return SurfaceSearch(self.rule, 0.0, self.families, 0, judge, ())
+
+    def on(self, tables: Tables, slices: Slices, rigorous: Any = True) -> Balance:
         """The outcome, with surfaces whose root is missing or fails a check made inadmissible."""
-        outcome, fault = self.judge.on(section, slices, rigorous, self.polylines)
+        outcome, fault = self.judge.on(tables, slices, rigorous, self.polylines)
         return outcome._replace(fs=jnp.where(fault > 0, jnp.inf, outcome.fs))
 
     def find(self, section: Section) -> Found:
-        return self.find_all(Samples.of(section, section, 1)).row(0)
+        return self.find_all(Samples.of(tabulated(section, spare=True))).row(0)
 
     def find_all(self, samples: Samples, variant: int = 0) -> Found:
         """The full search of each of `samples`, on the host. Another `variant` starts from other surfaces."""
         parts: list[Found] = []
         for family, regions in zip(self.families, self.regions, strict=True):
-            start = nothing_given(family), Effort.full(family, np.asarray(regions.count), variant)
-            given, effort = jax.tree.map(
-                lambda leaf: np.broadcast_to(leaf, (len(samples), *leaf.shape)), start
+            effort = Effort.full(family, np.asarray(regions.count), variant)
+            given, starts = jax.tree.map(
+                lambda leaf: np.broadcast_to(leaf, (samples.size, *leaf.shape)),
+                (nothing_given(family), effort.starts),
             )
             if isinstance(family, PolylineFamily):
-                given = inscribed_all(family, self.judge.space, samples, join(parts))
-            parts.append(search_all(family, self.judge, regions, samples, given, effort))
+                given = inscribed_all(family, self.judge, join(parts))
+            parts.append(
+                found_in(
+                    search_all(family, self.judge, regions, samples, given, effort._replace(starts=starts))
+                )
+            )
         return join(parts)
 
     def adjust_all(self, samples: Samples, starts: Described, fs: np.ndarray, patience: float = 1) -> Found:
@@ -104,66 +115,82 @@ class SurfaceSearch(Equilibrium):
         """
         return join(
             [
-                search_all(family, self.judge, regions, samples, *_adjustment(family, starts, fs, patience))
+                found_in(
+                    search_all(
+                        family, self.judge, regions, samples, *_adjustment(family, starts, fs, patience, True)
+                    )
+                )
                 for family, regions in zip(self.families, self.regions, strict=True)
             ]
         )
+
+    def adjusted_fs(self, samples: Samples, starts: Described, fs: np.ndarray) -> np.ndarray:
+        """The lowest FS that `adjust_all` would find for each sample."""
+        least = np.full(samples.size, np.inf)
+        for family, regions in zip(self.families, self.regions, strict=True):
+            given, effort = _adjustment(family, starts, fs, 1, False)
+            if effort.starts.any():
+                own = search_all(
+                    family, self.judge, regions, samples, given, effort, lambda minima: minima.least
+                )
+                least = np.minimum(least, own)
+        return least
 
     def cut_all(self, section: Section, surfaces: Described) -> Found:
         """Those of `surfaces` that are admissible, cut and solved, on the host."""
         rows = np.resize(np.arange(len(surfaces.family)), (-(-len(surfaces.family) // MINIMA), MINIMA))
         starts = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., rows], -2, 0), surfaces)
-        found = self.adjust_all(Samples.of(section, section, len(rows)), starts, np.ones(rows.shape), 0)
+        found = self.adjust_all(
+            Samples.of(tabulated(section, spare=True), len(rows)), starts, np.ones(rows.shape), 0
+        )
         found = jax.tree.map(lambda leaf: np.concatenate(list(leaf), axis=-1), found)
         return found.take(np.flatnonzero(found.slices.valid))
 
-    def held_on(self, found: Found) -> GivenSurface:
-        """The solver for the critical surface of `found` alone."""
-        return GivenSurface(self.rule, self.toil, found.critical().slices)
-
     def fs(self, section: Section) -> Array:
-        return unless_nan(section, _searched_fs(self, section))
+        return unless_nan(section, _searched_fs(self, tabulated(section)))
 
-    def least(self, section: Section, slices: Slices) -> Array:
-        return _least(self, section, slices)
+    def least(self, tables: Tables, slices: Slices) -> Array:
+        return _least(self, tables, slices)
 
 
-def _adjustment(family: Family, starts: Described, fs: np.ndarray, patience: float) -> tuple[Judged, Effort]:
+def _adjustment(
+    family: Family, starts: Described, fs: np.ndarray, patience: float, cut: bool
+) -> tuple[Judged, Effort]:
     """Those of `starts` that belong to `family`, in the form that its search takes."""
     index = np.minimum(np.arange(GIVEN), fs.shape[-1] - 1)
     own = (starts.family == family.number)[..., index] & (index == np.arange(GIVEN))
     fs = np.where(own, fs[..., index], np.inf).astype(float)
     values, anchors = (part[..., : family.dimension, :][..., index] for part in starts[1:])
     count = np.isfinite(fs).sum(axis=-1, dtype=np.int32)
-    return Judged(values.astype(float), anchors, fs), Effort.adjusting(family, count, patience)
+    return Judged(values.astype(float), anchors, fs), Effort.adjusting(family, count, patience, cut)
 
 
-def _find(solver: SurfaceSearch, section: Section) -> Found:
+def _find(solver: SurfaceSearch, tables: Tables) -> Found:
     """The full search of one sample, as a pure function."""
     parts: list[Found] = []
     for family, regions in zip(solver.families, solver.regions, strict=True):
         given, effort = nothing_given(family), Effort.full(family, regions.count)
         if isinstance(family, PolylineFamily):
             given = inscribed(family, solver.judge.space, join(parts))
-        parts.append(search_one(family, solver.judge, regions, section, given, effort))
+        parts.append(search_one(family, solver.judge, regions, tables, given, effort))
     return join(parts)
 
 
 @jax.custom_jvp
-def _searched_fs(solver: SurfaceSearch, section: Section) -> Array:
-    return lowest(_find(solver, section).fs)
+def _searched_fs(solver: SurfaceSearch, tables: Tables) -> Array:
+    return lowest(_find(solver, tables).fs)
 
 
 @_searched_fs.defjvp
-def _at_critical_surface(primals: tuple[SurfaceSearch, Section], tangents: Any) -> tuple[Array, Array]:
+def _at_critical_surface(primals: tuple[SurfaceSearch, Tables], tangents: Any) -> tuple[Array, Array]:
     """At a minimum the surface's own movement does not change FS, so it is held, anchors and all."""
-    solver, section = lax.stop_gradient(primals)
-    found = _find(solver, section)
+    solver, tables = lax.stop_gradient(first_order_only(primals))
+    found = _find(solver, tables)
     best = jnp.argmin(found.fs.reshape(-1, MINIMA), axis=1) + MINIMA * np.arange(len(solver.families))
     found = found.take(best)
     _, values, anchors = found.described  # type: ignore[misc]
 
-    def on_critical(solver: SurfaceSearch, section: Section) -> Array:
+    def on_critical(solver: SurfaceSearch, tables: Tables) -> Array:
         slices = found.slices
         if solver.terrain.moving:
             own = [
@@ -174,20 +201,34 @@ def _at_critical_surface(primals: tuple[SurfaceSearch, Section], tangents: Any) 
                 [solver.judge.cut(family, one)[0] for family, one in zip(solver.families, own, strict=True)]
             )
         critical = changed(slices.take(jnp.argmin(found.fs)[None]), valid=jnp.ones(1, bool))
-        return balance(solver.rule, section, critical).fs[0]
+        return balance(solver.rule, tables, critical).fs[0]
 
     value, change = jax.jvp(on_critical, primals, tangents)
     return lowest(found.fs) + jnp.nan_to_num(value - lax.stop_gradient(value)), change
 
 
 @jax.custom_jvp
-def _least(solver: SurfaceSearch, section: Section, slices: Slices) -> Array:
-    return Equilibrium.least(solver, section, slices)
+def _least(solver: SurfaceSearch, tables: Tables, slices: Slices) -> Array:
+    return Equilibrium.least(solver, tables, slices)
 
 
 @_least.defjvp
-def _on_least(primals: tuple[SurfaceSearch, Section, Slices], tangents: Any) -> tuple[Array, Array]:
+def _on_least(primals: tuple[SurfaceSearch, Tables, Slices], tangents: Any) -> tuple[Array, Array]:
     """Only the surface that governs is differentiated: another's missing solution would spread its NaN."""
-    solver, section, slices = lax.stop_gradient(primals)
-    critical = slices.take(jnp.argmin(solver.on(section, slices).fs)[None])
-    return jax.jvp(lambda section: lowest(solver.on(section, critical).fs), primals[1:2], tangents[1:2])
+    solver, tables, slices = lax.stop_gradient(first_order_only(primals))
+    critical = slices.take(jnp.argmin(solver.on(tables, slices).fs)[None])
+    return jax.jvp(lambda tables: lowest(solver.on(tables, critical).fs), primals[1:2], tangents[1:2])
+
+
+@jax.custom_jvp
+def first_order_only(primals: Any) -> Any:
+    """The identity, for the rule of a first derivative that holds a surface. It refuses a second."""
+    return primals
+
+
+@first_order_only.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "A searched FS has first derivatives only: a second would leave out how the critical surface moves. "
+        "Take differences of its gradient, or give the surface."
+    )

@@ -7,7 +7,8 @@ import numpy as np
 from jax import lax
 
 from slopejax._pytree import changed, is_traced, pytree
-from slopejax.stability.equilibrium.boundaries import layer_shapes, padded, segments
+from slopejax.section.lines import padded
+from slopejax.stability.equilibrium.boundaries import layer_shapes, segments
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.terrain import Terrain, last_place
 
@@ -49,11 +50,11 @@ class SizeRule:
         spans = xp.concatenate([stretches[:, ::2], loads, bodies])
         faces = xp.where((rise > GENTLEST_FACE * run) & (rise > 1e-6 * xp.max(rise)), rise, np.inf)
         widths = [share * (ends[:, 1] - ends[:, 0]) for share, ends in ((OF_LOAD, loads), (OF_FACE, bodies))]
-        lengths = xp.concatenate([OF_FACE * faces, *widths])
+        lengths = xp.concatenate([OF_FACE * faces, *(xp.where(one > 0, one, np.inf) for one in widths)])
         if limits.entry is not None and limits.exit is not None:
             # Ranges that leave room for small slides only ask for those.
             lengths = xp.minimum(lengths, 0.9 * np.ptp([limits.entry, limits.exit]) or np.inf)
-        return cls(padded(spans, least=8), padded(lengths, least=8), 0.0)
+        return cls(padded(spans, 3 * len(terrain.ground)), padded(lengths, 3 * len(terrain.ground)), 0.0)
 
     def relaxed(self) -> "SizeRule":
         """The rule that also admits much smaller slides."""

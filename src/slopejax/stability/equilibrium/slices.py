@@ -75,11 +75,14 @@ def join(parts: list[T]) -> T:
     return jax.tree.map(lambda *arrays: xp.concatenate(arrays, axis=-1), *parts)
 
 
-def cut(terrain: Terrain, shape: Shape, valid: Array, layout: Layout, near: Any = 0.0) -> Slices:
+def cut(
+    terrain: Terrain, shape: Shape, valid: Array, layout: Layout, near: Any = 0.0, trial: bool = False
+) -> Slices:
     """Cut `shape` into slices, and again at each boundary and corner.
 
     A base lies in the layer that holds its midpoint. Within rounding of a boundary, or within `near`, a
-    straight base has the other side too, and an arc only touches the lower.
+    straight base has the other side too, and an arc only touches the lower. The slices of a `trial` surface
+    are quicker to cut, and have no gradient.
     """
     surfaces, span = len(shape.left), shape.right - shape.left
     ends = jnp.maximum(jnp.abs(shape.left), jnp.abs(shape.right))
@@ -93,12 +96,13 @@ def cut(terrain: Terrain, shape: Shape, valid: Array, layout: Layout, near: Any 
     ]
     breaks = terrain.breaks + max(layout.joints, len(shape.joints()))
     gap = 2 * jnp.finfo(span.dtype).eps * (ends + span)
-    x, crowded = _insert(shape.edges(layout.slices), jnp.concatenate(candidates), breaks, gap)
+    x, crowded = _insert(shape.edges(layout.slices), jnp.concatenate(candidates), breaks, gap, trial)
     x, y = terrain.stored((x, shape.level(x)))
     middle_x, middle_y = (x[:-1] + x[1:]) / 2, (y[:-1] + y[1:]) / 2
     cos, sin, motion = shape.bases(middle_x, middle_y)
     # The layer is read on the surface itself: a chord may stay in a layer that its arc dips out of.
-    on_surface, columns = shape.level(middle_x), columns_at(terrain.strips, middle_x, middle_y)
+    bands = terrain.bands if trial else None
+    on_surface, columns = shape.level(middle_x), columns_at(terrain.strips, middle_x, middle_y, bands)
     cos, sin, on_surface, columns = terrain.stored((cos, sin, on_surface, columns))
     rounding = terrain.rounding(middle_x, middle_y, sin / cos, span)
     layer = other = columns.layer_at(on_surface + rounding + near)
@@ -121,7 +125,7 @@ def cut(terrain: Terrain, shape: Shape, valid: Array, layout: Layout, near: Any 
         motion=Motion(*(jnp.broadcast_to(part, cos.shape).astype(cos.dtype) for part in motion)),
         columns=changed(columns, layer=layer),
         other_layer=other if terrain.layered and (shape.straight or layout.joints) else None,
-        probes=None if probes is None else columns_at(terrain.strips, probes[0], probes[1]),
+        probes=None if probes is None else columns_at(terrain.strips, probes[0], probes[1], bands),
         probe_weights=None if probes is None else probes[2],
         figures=shape.figures(),
         kind=jnp.full(surfaces, KINDS.index(shape.kind), dtype=jnp.int32),
@@ -145,11 +149,11 @@ def _corners(terrain: Terrain, shape: Shape) -> Array:
     return jnp.append(corners, jnp.inf)[chosen]
 
 
-def _insert(edges: Array, candidates: Array, count: int, gap: Any) -> tuple[Array, Array]:
+def _insert(edges: Array, candidates: Array, count: int, gap: Any, trial: bool) -> tuple[Array, Array]:
     """The sorted `edges` with the first `count` candidates between their ends, and whether any is left.
 
-    Inserting one value is a clamp against the neighbours. That is many times faster than XLA's sort on a
-    CPU, and it keeps FS continuous as a break passes an edge.
+    Merging them one by one is many times faster than XLA's sort on a CPU,
+    and it keeps FS continuous as a break passes an edge.
     """
     left, right = edges[0], edges[-1]
     if count == 0:
@@ -167,11 +171,17 @@ def _insert(edges: Array, candidates: Array, count: int, gap: Any) -> tuple[Arra
             jnp.where((candidates > last + gap) & (candidates < right - gap), candidates, right), axis=0
         )
 
-    def insert(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        x, value = state[0], following(state[1])
-        before = jnp.concatenate([x[:1], x[:-1]])
-        return (jnp.where(value < before, before, jnp.where(value < x, value, x)), value), None
+    # The i-th of two merged lists is the least, over j, of the larger of break j and the edge j places before.
+    spread = jnp.pad(edges, ((count, count), (0, 0)), mode="edge")
 
-    padded = jnp.concatenate([edges, jnp.broadcast_to(right, (count, len(right)))])
-    (x, last), _ = lax.scan(insert, (padded, left), length=count)
-    return x, dropped | (following(last) < right)
+    def merge(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        done, x, value = state
+        moved = lax.dynamic_slice_in_dim(spread, count - 1 - done, len(x), allow_negative_indices=False)
+        return done + 1, jnp.minimum(x, jnp.maximum(moved, value)), following(value)
+
+    state = 0, spread[count:], following(left)
+    if trial:
+        _, x, value = lax.while_loop(lambda now: (now[0] < count) & jnp.any(now[2] < right), merge, state)
+    else:
+        _, x, value = lax.fori_loop(0, count, lambda _, now: merge(now), state)
+    return x, dropped | (value < right)

@@ -1,16 +1,18 @@
 """The critical surface for people: its shape, its slices, and what to be wary of."""
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from slopejax._kernel import Kernel
 from slopejax._precision import is_x64, x64
 from slopejax.errors import AnalysisError
 from slopejax.section.section import Section
+from slopejax.section.tables import Tables, tabulated
 from slopejax.stability.equilibrium import interslice
 from slopejax.stability.equilibrium.forces import forces_on
 from slopejax.stability.equilibrium.found import Found
@@ -65,29 +67,33 @@ def describe(method: Method, section: Section, found: Found) -> Solution:
         mechanism=outline(critical, method),
         converged=bool(outcome.converged[0] or (method.frictionless and not slices.kind[0])),
         warnings=(*_solution_doubts(method, outcome), *crowded[: int(slices.crowded[0])]),
-        table=Table(lambda: _table(section, slices, jax.device_get(_state(method, section, slices)))),
+        table=Table(
+            lambda: _table(
+                section, slices, jax.device_get(_STATE(method, tabulated(section, spare=True), slices))
+            )
+        ),
         details={"lambda": float(outcome.ratio[0])} if solved else {},
     )
 
 
-def outline(critical: Found, method: Method) -> dict[str, Any]:
-    """The first surface of `critical` as plain data."""
-    slices, used = critical.slices, np.flatnonzero(critical.outcome.live[:, 0])
+def outline(found: Found, method: Method, index: int = 0) -> dict[str, Any]:
+    """One of the surfaces `found`, as plain data."""
+    slices, used = found.slices, np.flatnonzero(found.outcome.live[:, index])
     sides = np.append(used, used[-1] + 1)
-    points = np.column_stack([slices.x[sides, 0], slices.y[sides, 0]]).astype(float)
-    kind, figures = KINDS[slices.kind[0]], slices.figures[:, 0].astype(float).tolist()
+    points = np.column_stack([slices.x[sides, index], slices.y[sides, index]]).astype(float)
+    kind, figures = KINDS[slices.kind[index]], slices.figures[:, index].astype(float).tolist()
     if kind == "polyline":
-        bends = np.abs(np.diff(np.arctan2(slices.sin[used, 0], slices.cos[used, 0]))) > 1e-5
+        bends = np.abs(np.diff(np.arctan2(slices.sin[used, index], slices.cos[used, index]))) > 1e-5
         points = points[np.concatenate([[True], bends, [True]])]
     line = points.tolist()
-    if points[0, 0] > slices.x[0, 0]:
-        line.insert(0, [line[0][0], float(slices.columns.ground[used[0], 0])])
-    if points[-1, 0] < slices.x[-1, 0]:
-        line.append([line[-1][0], float(slices.columns.ground[used[-1], 0])])
+    if points[0, 0] > slices.x[0, index]:
+        line.insert(0, [line[0][0], float(slices.columns.ground[used[0], index])])
+    if points[-1, 0] < slices.x[-1, index]:
+        line.append([line[-1][0], float(slices.columns.ground[used[-1], index])])
     if kind == "polyline":
         return {"kind": kind, "points": line}
     if kind == "circle":
-        centre, radius = _centre(slices), figures[5]
+        centre, radius = _centre(slices, index), figures[5]
         if method.name != "uplift-van":
             return {"kind": kind, "centre": centre, "radius": radius, "points": line}
         figures = [*centre, *centre, centre[1] - radius]
@@ -95,12 +101,12 @@ def outline(critical: Found, method: Method) -> dict[str, Any]:
     return {"kind": "uplift-van", **shape, "points": line}
 
 
-def _centre(slices: Slices) -> list[float]:
-    """The centre of the first circle. That of a flat one is found again from its ends, in float64."""
-    first, last = np.array([slices.x[[0, -1], 0], slices.y[[0, -1], 0]], float).T
-    (dx, dy), radius = last - first, float(slices.figures[5, 0])
+def _centre(slices: Slices, index: int) -> list[float]:
+    """The centre of a circle. That of a flat one is found again from its ends, in float64."""
+    first, last = np.array([slices.x[[0, -1], index], slices.y[[0, -1], index]], float).T
+    (dx, dy), radius = last - first, float(slices.figures[5, index])
     if radius < _FLAT * np.hypot(dx, dy):
-        return slices.figures[:2, 0].astype(float).tolist()
+        return slices.figures[:2, index].astype(float).tolist()
     return ((first + last) / 2 + np.array([-dy, dx]) * np.sqrt(radius**2 / (dx**2 + dy**2) - 0.25)).tolist()
 
 
@@ -122,10 +128,9 @@ def _solution_doubts(method: Method, outcome: Balance) -> Iterator[str]:
         )
 
 
-@partial(jax.jit, static_argnames="method")
-def _state(method: Method, section: Section, slices: Slices) -> dict[str, Any]:
+def _state(method: Method, tables: Tables, slices: Slices) -> dict[str, Any]:
     """The forces on each slice at the solution."""
-    outcome, forces = balance(method, section, slices), forces_on(section, slices)
+    outcome, forces = balance(method, tables, slices), forces_on(tables, slices)
     fs, lean = outcome.fs, forces.direction * forces.sin
     lift = jnp.zeros_like(forces.vertical)
     if method.rigorous:
@@ -142,6 +147,9 @@ def _state(method: Method, section: Section, slices: Slices) -> dict[str, Any]:
         normal = jnp.maximum(resting * forces.cos**2 + forces.quake * lean, 0)
     shear = (forces.cohesion * forces.length + normal * forces.friction) / fs
     return {**vars(forces), "normal": normal, "shear": shear}
+
+
+_STATE = Kernel(_state, static=1)
 
 
 def _table(section: Section, slices: Slices, state: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -7,16 +7,18 @@ import numpy as np
 from jax import Array
 
 from slopejax._pytree import is_traced, pytree, static, stored
+from slopejax.section.lines import padded, size_for
 from slopejax.section.section import Section
 from slopejax.section.strips import Strips, cut_strips
+from slopejax.section.tables import LOADS
 from slopejax.stability.equilibrium.boundaries import (
     Boundaries,
     boundaries_of,
-    padded,
     segments,
     simplified,
     traced_boundaries,
 )
+from slopejax.stability.equilibrium.room import Room
 
 T = TypeVar("T")
 # The most corners of the ground at which one surface's slices break. It takes the sharpest over it.
@@ -36,8 +38,9 @@ class Terrain:
         floor: `[F, 4]`, the base, as segments (x0, y0, x1, y1).
         crack_line: `[C, 4]`, the ground lowered by the depth of the tension crack.
         corners: The x of the ground's corners, the sharpest first.
-        edges: The x of the edges of the loads.
+        edges: The x of the edges of the loads. Spares have no width.
         extent: The largest x at which an inclined boundary is given. Its rounding reaches the whole line.
+        bands: How many bands of the strips are no spares.
         breaks: The most breaks that one surface can need.
         wet: Whether water can be ponded.
         moving: Whether the geometry is traced, so that FS may need a gradient in it.
@@ -52,6 +55,7 @@ class Terrain:
     corners: Any
     edges: Any
     extent: Any
+    bands: Any
     breaks: int = static()
     wet: bool = static()
     moving: bool = static()
@@ -75,24 +79,33 @@ class Terrain:
             tolerance = 1e-8 * np.ptp(strips.x)
             ground, floor = simplified(strips.ground(), tolerance), simplified(strips.floor(), tolerance)
             corners, boundaries = _sharpest_first(ground), boundaries_of(strips, floor)
-            ground, strips = padded(ground), _padded_strips(strips)
+        edges = xp.concatenate([np.empty(0), *(load.x for load in section.loads)])
+        pieces, bands, base = boundaries.segments, strips.layer.shape[1], segments(floor)
+        crossings = min(2 * len(pieces), 3 * max(len(section.layers) - 1, 1) + 1)
+        breaks = min(len(corners), MOST_CORNERS) + len(edges) + crossings + 2 * (crack is not None)
+        if not is_traced(strips):
+            needs = len(ground), len(base), *strips.layer.shape, *boundaries.x.shape, len(pieces), breaks
+            room, side = Room(*needs).standard(), strips.x[0]
+            boundaries = boundaries.padded(room.lines, room.points, room.segments, floor[0])
+            ground, base, breaks = padded(ground, room.ground), padded(base, room.floor), room.breaks
+            strips, corners = _padded_strips(strips, room), padded(np.append(corners, side), room.ground)
+            edges = xp.concatenate(
+                [edges, np.full(2 * size_for(len(section.loads), LOADS) - len(edges), side)]
+            )
         squares = (xp.diff(ground, axis=0) ** 2).sum(axis=1)
         lengths = xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
         along = xp.concatenate([xp.zeros(1), xp.cumsum(lengths)])
-        edges = xp.concatenate([np.empty(0), *(load.x for load in section.loads)])
-        pieces = boundaries.segments
-        crossings = min(2 * len(pieces), 3 * max(len(section.layers) - 1, 1) + 1)
-        breaks = min(len(corners), MOST_CORNERS) + len(edges) + crossings + 2 * (crack is not None)
         return cls(
             strips=strips,
             ground=ground,
             along=along - xp.interp(0.0, ground[:, 0], along),
-            floor=padded(segments(floor), least=1),
+            floor=base,
             boundaries=boundaries,
             crack_line=np.empty((0, 4)) if crack is None else segments(ground - np.array([0, 1.0]) * crack),
-            corners=padded(corners, least=2, spare=strips.x[0]),
+            corners=corners,
             edges=edges,
             extent=xp.max(xp.abs(pieces[:, ::2]) * (pieces[:, 1:2] != pieces[:, 3:]), initial=0.0),
+            bands=np.int32(bands),
             breaks=min(breaks + -breaks % 2, MOST_BREAKS),
             wet=section.water.phreatic is not None,
             moving=moving,
@@ -157,7 +170,8 @@ def _sharpest_first(ground: np.ndarray) -> np.ndarray:
     return ground[1 + np.argsort(-sharpness, kind="stable"), 0]
 
 
-def _padded_strips(strips: Strips) -> Strips:
-    """`strips` with empty ones at the right side."""
-    sides = np.concatenate([strips.x[:1], padded(strips.x[1:])])
-    return Strips(sides, padded(strips.left), padded(strips.right), padded(strips.layer))
+def _padded_strips(strips: Strips, room: Room) -> Strips:
+    """`strips` with empty ones at the right side, and empty bands on the base."""
+    spare = (0, room.strips - len(strips.layer)), (0, room.bands - strips.layer.shape[1])
+    tables = (np.pad(table, spare, mode="edge") for table in (strips.left, strips.right, strips.layer))
+    return Strips(np.pad(strips.x, spare[0], mode="edge"), *tables)

@@ -10,11 +10,12 @@ from jax import Array
 
 from slopejax._pytree import changed, pytree
 from slopejax.section.columns import Columns, columns_at
-from slopejax.section.grid import Grid, value_at
+from slopejax.section.grid import Grid
 from slopejax.section.material import Material
+from slopejax.section.properties import Property
 from slopejax.section.section import Section
 from slopejax.section.strength import strength_at
-from slopejax.section.stresses import by_layer, stresses_at
+from slopejax.section.stresses import stresses_at
 from slopejax.section.strips import Strips
 from slopejax.stability.ssr.elements import POINTS, SHAPES, Elements
 from slopejax.stability.ssr.mesh import Mesh
@@ -127,7 +128,7 @@ def _dilating(material: Material) -> Material:
 def _properties(section: Section, columns: Columns) -> list[Array]:
     def spread(read: Callable[[Material], Any], default: Callable[[Material], Any]) -> Array:
         values = (default(soil) if read(soil) is None else read(soil) for soil in section.soils)
-        return by_layer(columns.layer, [value_at(value, columns.x, columns.y) for value in values])
+        return Property.of(list(values)).at(columns)
 
     weight = spread(lambda soil: soil.unit_weight, lambda _: 0.0)
     if section.water.phreatic is not None:

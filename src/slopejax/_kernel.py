@@ -1,0 +1,69 @@
+"""Compiling the library's own kernels, with the settings that suit them."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from slopejax import _devices
+
+# A kernel runs many small steps on arrays that fit a core's cache, and each core has a call of its own. So
+# XLA's thread pool only costs time: without it, a search takes 22 ms of processor time in place of 53. The
+# older emitters and the lower level of optimisation take 40% of the time to compile, and run as fast.
+_CPU = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
+# The gradient of a table look-up is a scatter-add, whose order a GPU would otherwise leave to chance.
+_GPU = {"xla_gpu_exclude_nondeterministic_ops": True}
+
+
+@functools.cache
+def _options(platform: str) -> dict[str, Any]:
+    """The settings for `platform` that this version of XLA knows."""
+    options: dict[str, Any] = dict({"cpu": _CPU, "gpu": _GPU}.get(platform, {}))
+    nothing = jax.jit(lambda: None).lower()
+    while options:
+        try:
+            nothing.compile(options)
+            break
+        except jax.errors.JaxRuntimeError as error:
+            options = (
+                {key: value for key, value in options.items() if key not in str(error)}
+                if any(key in str(error) for key in options)
+                else {}
+            )
+    return options
+
+
+class Kernel:
+    """A jitted `function` that is called from the host. Its first `static` arguments are part of the program.
+
+    Threads that need the same program wait for one of them to compile it.
+    """
+
+    def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
+        self.function, self._static = function, static
+        self._jitted: dict[str, Any] = {}
+        self._locks: dict[tuple[Any, ...], threading.Lock] = {}
+
+    @property
+    def jitted(self) -> Any:
+        """The function for the device in use."""
+        platform = _devices.devices()[0].platform
+        if platform not in self._jitted:
+            jitted = jax.jit(
+                self.function, static_argnums=range(self._static), compiler_options=_options(platform) or None
+            )
+            self._jitted.setdefault(platform, jitted)
+        return self._jitted[platform]
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The result, which may still be in the making."""
+        with self._locks.setdefault(arguments[: self._static], threading.Lock()):
+            return self.jitted(*arguments)

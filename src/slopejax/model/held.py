@@ -1,0 +1,67 @@
+"""The gradient of g with each sample held to its critical surface, whose own movement does not change FS."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from slopejax import _devices
+from slopejax._kernel import Kernel
+from slopejax._pytree import changed, pytree, static
+from slopejax.model.placement import Placement
+from slopejax.model.variables import model_factor
+from slopejax.reliability.limit_state import LimitState, Values
+from slopejax.reliability.problem import Problem
+from slopejax.section.tables import Tables
+from slopejax.stability.equilibrium.methods import Method, balance
+from slopejax.stability.equilibrium.samples import in_call
+from slopejax.stability.equilibrium.slices import Slices
+
+# The samples in one call.
+_ROWS = 8
+
+
+def soft_fs(method: Method, tables: Tables, surface: Slices) -> Array:
+    """FS on one `surface` without the checks, or by the single equation where it has no other."""
+    outcome = balance(method, tables, surface)
+    return jnp.where(outcome.converged, outcome.fs, outcome.rough)[0]
+
+
+@pytree
+class Held(LimitState):
+    """g on one `surface`."""
+
+    method: Method = static()
+    placement: Placement
+    factor: Any
+    surface: Any = None
+
+    def __call__(self, x: Values) -> Array:
+        return soft_fs(self.method, self.placement.tables(x), self.surface) * model_factor(x, self.factor) - 1
+
+    def gradients(self, problem: Problem, u: np.ndarray, surfaces: Slices) -> np.ndarray:
+        """dg/du at each row of `u`, on the surface of the same number."""
+        held, rows = (
+            problem.with_limit_state(self),
+            (u, jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), surfaces)),
+        )
+
+        def call(device: _devices.Device, part: range) -> np.ndarray:
+            return np.asarray(_GRADIENTS(_devices.resident(held, device), *in_call(rows, part, _ROWS)))[
+                : len(part)
+            ]
+
+        return np.concatenate(_devices.shared_out(call, _devices.parts(len(u), _ROWS, _ROWS)), dtype=float)
+
+
+def _gradients(problem: Problem, u: Array, surfaces: Slices) -> Array:
+    def gradient(u: Array, surface: Slices) -> Array:
+        own = changed(problem.limit_state, surface=jax.tree.map(lambda leaf: leaf[..., None], surface))
+        return jax.grad(lambda u: own(problem.to_physical(u)))(u)
+
+    return jax.vmap(gradient)(u, surfaces)
+
+
+_GRADIENTS = Kernel(_gradients)

@@ -1,0 +1,236 @@
+"""A section's numbers as tables by layer, without names or outlines: the form in which kernels take them.
+
+Sections that use the same features give tables of the same structure, whatever their soils are called and
+however they are stacked. Numbers are only placed here, never combined, so that each entry of a table stands
+for one number of the section.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from slopejax._pytree import changed, is_traced, pytree, static
+from slopejax.section.lines import padded, size_for
+from slopejax.section.loads import Load, Seismic, TensionCrack
+from slopejax.section.material import Material, Strength, follows_stress, has_state
+from slopejax.section.properties import Property, table_of
+from slopejax.section.section import Layer, Section
+from slopejax.section.state import StateLine
+from slopejax.section.strips import Strips
+from slopejax.section.water import Water
+
+# The least room in padded tables. Larger ones have four or sixteen times as much.
+LAYERS, LOADS, LINE_POINTS = 8, 4, 8
+# In place of the dilatancy of a soil that has none given.
+NORMALITY = -1.0
+
+
+@pytree
+class Strengths:
+    """The keys of `Strength` for every layer. Each layer has one kind of strength, and zero of the others.
+
+    Attributes:
+        cohesion: Or `su`.
+        su_table: Which of `su_tables` each layer has, or -1.
+    """
+
+    cohesion: Property
+    friction_angle: Property | None
+    dilatancy: Property | None
+    su_gradient: Property | None
+    su_datum: Property | None
+    strength_ratio: Property | None
+    strength_exponent: Property | None
+    su_tables: tuple[Any, ...]
+    su_table: Property | None
+    su_table_factor: Property | None
+
+    @classmethod
+    def of(cls, soils: Sequence[Material | Strength]) -> "Strengths":
+        """From the strength of each layer."""
+
+        def column(key: str, default: float = 0.0) -> Property | None:
+            return Property.if_any([getattr(soil, key) for soil in soils], default)
+
+        tables = {id(soil.su_table): soil.su_table for soil in soils if soil.su_table is not None}
+        numbers = {key: number for number, key in enumerate(tables)}
+        exponents = Property.of([soil.strength_exponent for soil in soils], 1.0)
+        return cls(
+            cohesion=Property.of([soil.cohesion if soil.su is None else soil.su for soil in soils]),
+            friction_angle=column("friction_angle"),
+            dilatancy=column("dilatancy", NORMALITY),
+            su_gradient=column("su_gradient"),
+            su_datum=column("su_datum"),
+            strength_ratio=column("strength_ratio"),
+            strength_exponent=exponents if any(map(follows_stress, soils)) else None,
+            su_tables=tuple(tables.values()),
+            su_table=Property.if_any([numbers.get(id(soil.su_table)) for soil in soils], -1.0),
+            su_table_factor=column("su_table_factor", 1.0),
+        )
+
+
+@pytree
+class Fill:
+    """A `layer` that has not finished its `consolidation`."""
+
+    layer: int = static()
+    consolidation: Any
+
+
+@pytree
+class Soils:
+    """The weights and states of some layers.
+
+    Attributes:
+        has_ru: 1 in the layers whose pore pressure is by `ru`, else 0.
+        own_state: Likewise, where the layer gives `pop` or `ocr`.
+        soil_state: Where its material does.
+    """
+
+    unit_weight: Property
+    saturated_unit_weight: Property | None
+    ru: Property | None
+    has_ru: Any
+    fills: tuple[Fill, ...]
+    pop: Property | None
+    ocr: Property | None
+    own_state: Any
+    soil_state: Any
+    state_lines: tuple[StateLine, ...]
+
+    @classmethod
+    def of(cls, layers: Sequence[Layer], soils: Sequence[Material], lines: Sequence[StateLine]) -> "Soils":
+        """From the `layers` and their `soils`, of which there may be spare ones at the end."""
+        fills = (
+            Fill(at, one.consolidation) for at, one in enumerate(layers) if one.consolidation is not None
+        )
+        layers = _filled_up(layers, len(soils))
+        holders = [layer if has_state(layer) else soil for layer, soil in zip(layers, soils, strict=True)]
+        wet = [soil.saturated_unit_weight for soil in soils]
+        if any(one is not None for one in wet):
+            wet = [soil.unit_weight if one is None else one for one, soil in zip(wet, soils, strict=True)]
+        return cls(
+            unit_weight=Property.of([soil.unit_weight for soil in soils]),
+            saturated_unit_weight=Property.if_any(wet),
+            ru=Property.if_any([soil.ru for soil in soils]),
+            has_ru=_flags([soil.ru is not None for soil in soils]),
+            fills=tuple(fills),
+            pop=Property.if_any([one.pop for one in holders]),
+            ocr=Property.if_any([one.ocr for one in holders], 1.0),
+            own_state=_flags([has_state(layer) for layer in layers]),
+            soil_state=_flags([has_state(soil) for soil in soils]),
+            state_lines=tuple(lines),
+        )
+
+
+@pytree
+class Conditions:
+    """What makes the stresses of one stage.
+
+    Attributes:
+        soils: None in an earlier stage that has the section's own layers.
+        loads: One `Load` whose numbers have the loads on their last axis.
+        strips: Of an earlier stage with layers of its own.
+    """
+
+    soils: Any
+    water: Water
+    loads: Load | None
+    strips: Strips | None
+
+
+@pytree
+class Tables(Conditions):
+    """The present conditions, with the strengths and all else that acts on a slide."""
+
+    strengths: Strengths
+    above_water: Strengths | None
+    seismic: Seismic | None
+    tension_crack: TensionCrack | None
+    history: tuple[Conditions, ...]
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether a strength depends on the yield stress."""
+        return any(one and one.strength_exponent for one in (self.strengths, self.above_water))
+
+
+def tabulated(section: Section | Tables, spare: bool = False) -> Tables:
+    """The tables of `section`. With `spare` entries they have one of a few sizes, and share kernels."""
+    if isinstance(section, Tables):
+        return section
+
+    def soils_of(layers: Sequence[Layer]) -> list[Material]:
+        soils = [section.materials[layer.material] for layer in layers]
+        return _filled_up(soils, size_for(len(soils), LAYERS) if spare and len(soils) > 1 else 0)
+
+    def conditions(stage: Any, strips: Strips | None) -> tuple[Any, Water, Load | None, Strips | None]:
+        soils = soils_of(stage.layers or section.layers)
+        own = stage.layers and Soils.of(stage.layers, soils, stage.state_lines)
+        water = _padded_water(stage.water) if spare else stage.water
+        room = size_for(len(stage.loads), LOADS) if spare and (stage.loads or stage is section) else 0
+        return own, water, _loads(stage.loads, room, len(soils)), strips
+
+    soils = soils_of(section.layers)
+    differs = any(soil.above_water for soil in soils)
+    return Tables(
+        *conditions(section, None),
+        strengths=Strengths.of(soils),
+        above_water=Strengths.of([soil.above_water or soil for soil in soils]) if differs else None,
+        seismic=section.seismic,
+        tension_crack=section.tension_crack,
+        history=tuple(Conditions(*conditions(stage, stage.strips)) for stage in section.history),
+    )
+
+
+def _filled_up(entries: Sequence[Any], count: int) -> list[Any]:
+    return [*entries, *entries[-1:] * (count - len(entries))]  # type: ignore[operator]
+
+
+def _flags(flags: list[bool]) -> np.ndarray | None:
+    return np.array(flags, float) if any(flags) else None
+
+
+def _padded_water(water: Water) -> Water:
+    if water.phreatic is None:
+        return water
+    lines = [water.phreatic, *water.head_lines.values(), *(one.points for one in water.reference_lines)]
+    room = size_for(max(map(len, lines)), LINE_POINTS)
+    return changed(
+        water,
+        phreatic=padded(water.phreatic, room),
+        head_lines={name: padded(points, room) for name, points in water.head_lines.items()},
+        reference_lines=tuple(changed(one, points=padded(one.points, room)) for one in water.reference_lines),
+    )
+
+
+def _loads(loads: Sequence[Load], room: int, layers: int) -> Load | None:
+    """All `loads` as one, with weightless ones to fill the `room`."""
+    loads = [*loads, *[_NO_LOAD] * (room - len(loads))]
+    if not loads:
+        return None
+    xp: Any = jnp if is_traced(loads) else np
+
+    def degrees(given: Any) -> Any:
+        each = xp.ravel(xp.asarray(1.0 if given is None else given, float))
+        return each[np.minimum(np.arange(layers), len(each) - 1)]
+
+    joined = changed(
+        _NO_LOAD,
+        x=xp.stack([load.x for load in loads], axis=1),
+        pressure=table_of([load.pressure for load in loads]),
+    )
+    if any(load.spread is not None for load in loads):
+        joined = changed(
+            joined,
+            spread=table_of([0.0 if load.spread is None else load.spread for load in loads]),
+            _level=xp.stack([np.zeros(1) if load.spread is None else load._level for load in loads], axis=1),
+        )
+    if any(load.consolidation is not None for load in loads):
+        joined = changed(joined, consolidation=tuple(degrees(load.consolidation) for load in loads))
+    return joined
+
+
+_NO_LOAD = Load([0.0, 1.0], 0.0)
