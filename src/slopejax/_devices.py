@@ -84,7 +84,7 @@ def shared_out(function: Callable[[Device, Item], T], items: Sequence[Item]) -> 
 
 
 def parts(count: int, most: int, least: int = 1) -> list[range]:
-    """`range(count)` in even parts of at `most` so many: one for each worker, if it gets at `least` so many."""
+    """`range(count)` in even parts of at `most` so many, and one for each worker if that gets `least`."""
     number = max(-(-count // most), min(workers(), count // least), 1)
     number += -number % workers() if number > workers() else 0
     number = min(number, max(count, 1))

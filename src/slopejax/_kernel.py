@@ -33,11 +33,8 @@ def _options(platform: str) -> dict[str, Any]:
             nothing.compile(options)
             break
         except jax.errors.JaxRuntimeError as error:
-            options = (
-                {key: value for key, value in options.items() if key not in str(error)}
-                if any(key in str(error) for key in options)
-                else {}
-            )
+            known = {key: value for key, value in options.items() if key not in str(error)}
+            options = known if known != options else {}
     return options
 
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 
 import slopejax as sj
+from slopejax import _devices
 from slopejax._pytree import changed
 from slopejax.reliability.evaluation import batch_kernel
+from slopejax.section.tables import tabulated
 from slopejax.stability.equilibrium import batches
 from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.search import Effort, nothing_given
@@ -90,17 +92,17 @@ def test_samples_side_by_side_find_what_they_find_in_turn(monkeypatch):
     columns = {"clay.su": np.array([20.0, 40, 75])}
     slope = model.problem().limit_state
     in_turn = slope.searched(columns).fs.min(axis=1)
-    monkeypatch.setattr(batches, "accelerated", lambda: True)
+    monkeypatch.setattr(_devices, "memory", lambda device: 2**33)
     np.testing.assert_allclose(slope.searched(columns).fs.min(axis=1), in_turn, rtol=1e-3)
 
 
 def test_the_batched_search_lowers_for_cuda():
     slope = two_soils().problem().limit_state
     (family,), (regions,) = slope.solver.families, slope.solver.regions
-    start = nothing_given(family), Effort.full(family, regions.count)
-    rows = jax.tree.map(lambda leaf: np.stack([leaf] * 4), start)
-    arguments = slope.solver.judge, regions, Samples.of(slope.section, slope.section, 4), *rows
-    kernel = jax.jit(lambda: batches.search_rows(family, True, *jax.device_put(arguments)).passed_over)
+    samples, effort = Samples.of(tabulated(slope.section, spare=True), 4), Effort.full(family, regions.count)
+    given, starts = jax.tree.map(lambda leaf: np.stack([leaf] * 4), (nothing_given(family), effort.starts))
+    arguments = slope.solver.judge, regions, *samples, given, effort._replace(starts=starts), np.int32(3)
+    kernel = jax.jit(lambda: batches.search_rows(family, 2, *jax.device_put(arguments)))
     assert "callback" not in jax.export.export(kernel, platforms=["cuda"])().mlir_module()
 
 

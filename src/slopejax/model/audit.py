@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr, ndtr, ndtri
 
+from slopejax import _devices
 from slopejax._precision import float_type
 from slopejax.errors import AnalysisError
 from slopejax.model.placement import filled
@@ -164,7 +165,8 @@ def _doubts(library: "Library", samples: list[dict], found: Found) -> list[tuple
         except AnalysisError as error:
             return (str(error),)
 
-    return [warnings(row) for row in range(len(samples))]
+    full = dict(zip(checked, _devices.shared_out(lambda _, row: warnings(row), checked), strict=True))
+    return [full[row] if row in full else warnings(row) for row in range(len(samples))]
 
 
 def _counted(doubts: list[tuple[str, ...]]) -> Iterator[str]:

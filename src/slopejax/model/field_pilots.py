@@ -64,9 +64,6 @@ class FieldFit(Fit):
         factor = np.reshape(self.slope.model_factor(columns), (-1, 1))
         return self.planes.at_rows(feature_rows(self.names, columns)) * factor.astype(np.float32) - 1
 
-    def rough_g(self, columns: Sample) -> np.ndarray:
-        return self.guess(columns).min(axis=1)
-
     def finished(self, points: np.ndarray) -> Library:
         """Fill the space between the pilots' surfaces, and keep those that govern on fresh samples."""
         if isinstance(self.solver, SurfaceSearch):

@@ -144,7 +144,7 @@ class Library(Slope):
         features = feature_rows(self.names, columns) if ranking else None
         if self.linear and ranking:
             return ranking.at_rows(features)
-        fs = self.stored.table(self.placement.samples(columns), features, int(self.used))
+        fs = self.stored.table(self.placement.samples(columns), features)[:, : int(self.used)]
         return fs if raw or np.isfinite(fs).all() else np.nan_to_num(fs, nan=0, posinf=1e4)
 
     def screen_rows(self, columns: Values) -> np.ndarray:

@@ -16,7 +16,7 @@ from slopejax.model.library import Library
 from slopejax.model.placement import filled
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, fit_planes
 from slopejax.model.slope import Slope, samples_of, stacked
-from slopejax.model.stored import BLOCK, Stored
+from slopejax.model.stored import Stored
 from slopejax.model.variables import FACTOR, is_field
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.problem import Problem
@@ -37,8 +37,6 @@ MOST_BENT = 24
 GAP_SAMPLES, LEAST_GAP = 48, 2e-5
 # The share by which a mechanism may be stronger than a pilot's weakest, and be refined too.
 RIVAL = 0.05
-# How near the few surfaces by which likely failures are looked for come to g on all of them.
-LEADING = 0.01
 
 
 class Candidates(NamedTuple):
@@ -81,7 +79,7 @@ class Fit:
         self.population = 256
         self.pilots: list[Sample] = []
         self.candidates: Any = None
-        self.leading: Library | None = None
+        self.libraries: list[Library] = []
         if isinstance(self.solver, GivenSurface):
             self.capacity = self.screened = len(self.solver.slices.valid)
 
@@ -102,7 +100,7 @@ class Fit:
             if turn < self.fresh_turns:
                 found = self.search(columns)
             else:
-                found = self.library(self.candidates).adjusted(columns, before + 1, RIVAL)
+                found = self.libraries[0].adjusted(columns, before + 1, RIVAL)
             self.add(pilots, found, points)
             gaps = before.min(axis=1) - self.slope.least_g(found.fs, columns)
             points = self.near_failure(points)
@@ -148,15 +146,19 @@ class Fit:
                 ratios[:] = np.clip(np.nan_to_num(found.fs / found.outcome.rough, nan=1), 0.5, 2)
         new = Candidates(found.slices, found.described, ratios)
         self.candidates = new if self.candidates is None else join([self.candidates, new])
-        leading = len(self.candidates.ratios)
-        if self.searched:
-            g = self.guess(self.with_pilots(points))
-            order = by_use(g, self.capacity)[: self.capacity]
-            self.candidates, g = self.candidates.take(order), g[:, order]
-            excess = _excess(np.minimum.accumulate(g, axis=1))
-            leading = int(np.argmax(excess.max(axis=0) < LEADING))
-            leading = min(leading + BLOCK - leading % BLOCK, len(order))
-        self.leading = changed(self.library(self.candidates), used=leading)
+        self.libraries = self.in_libraries()
+        if len(self.libraries) > 1:
+            order = by_use(self.guess(self.with_pilots(points)), self.capacity)
+            self.candidates = self.candidates.take(order[: self.capacity])
+            self.libraries = self.in_libraries()
+
+    def in_libraries(self) -> list[Library]:
+        """The surfaces so far, in libraries of the one compiled size."""
+        count, size = len(self.candidates.ratios), self.capacity
+        return [
+            self.library(self.candidates.take(own))
+            for own in np.split(np.arange(count), range(size, count, size))
+        ]
 
     def with_pilots(self, points: np.ndarray | None) -> Sample:
         """The physical values of `points`, and then of all the pilots."""
@@ -176,16 +178,10 @@ class Fit:
         return Library(*slope, *self.placements, self.names, stored, described, used)  # type: ignore[call-arg]
 
     def guess(self, columns: Sample) -> np.ndarray:
-        """`[n, K]`, g on each surface so far, from libraries of the one compiled size."""
-        count, size = len(self.candidates.ratios), self.capacity
-        parts = np.split(np.arange(count), range(size, count, size))
-        fs = [self.library(self.candidates.take(own)).table(columns) for own in parts]
-        return self.slope.as_g(np.concatenate(fs, axis=1), columns)
-
-    def rough_g(self, columns: Sample) -> np.ndarray:
-        """g on the leading surfaces."""
-        assert self.leading is not None
-        return self.slope.as_g(self.leading.table(columns).min(axis=1), columns)
+        """`[n, K]`, g on each surface so far."""
+        return self.slope.as_g(
+            np.concatenate([one.table(columns) for one in self.libraries], axis=1), columns
+        )
 
     def near_failure(self, start: np.ndarray | None = None) -> np.ndarray:
         """Likely points on the limit state, by subset simulation towards g = 0, from `start` if given.
@@ -196,7 +192,7 @@ class Fit:
         width = 1 + min(0.4, 2 / dimension)
 
         def distance(u: np.ndarray) -> np.ndarray:
-            return np.abs(self.rough_g(self.evaluator.physical(u)))
+            return np.abs(self.guess(self.evaluator.physical(u)).min(axis=1))
 
         u = width * self.random.normal(size=(count, dimension)) if start is None else start.copy()
         gap, step = distance(u), 0.6 if start is None else 0.15
@@ -242,7 +238,7 @@ class Fit:
         weights = 1 / (1 + (g[:, first] / 0.1) ** 2) ** 2 / (1 + ((g[:, first] - least) / 0.05) ** 2)
         fs = (g[:, first] + 1) / np.maximum(np.reshape(self.slope.model_factor(columns), (-1, 1)), 1e-9)
         outline = fit_planes(feature_rows(self.names, columns), fs, weights.astype(float) + 1e-30, bend)
-        library = self.library(self.candidates)
+        (library,) = self.libraries
         return self.calibrated(
             library, outline, np.concatenate([self.near_failure(points), around[: len(points)], plain])
         )

@@ -20,13 +20,12 @@ from slopejax.stability.equilibrium.slices import Slices
 
 # How many surfaces a sample solves after ranking them: by their planes, and by the single equation.
 RANKED, RIGOROUS = 16, 8
-# The surfaces that are solved side by side, and the pairs of a sample and a surface in one step: what fits
-# the cache of a processor, and what fills an accelerator.
-BLOCK, PAIRS, ACCELERATOR_PAIRS = 16, 128, 2**14
+# The pairs of a sample and a surface in one step: what fits a processor's cache, and fills an accelerator.
+_PAIRS, _ACCELERATOR_PAIRS = 64, 2**14
 # The samples in one call, with single numbers and with random fields. An accelerator takes more.
 _ROWS, _FIELD_ROWS, _ACCELERATOR_FACTOR = 1024, 64, 16
 # The fewest pairs that are worth a call of their own on another core.
-_WORTH_A_CALL = 2**13
+_WORTH_A_CALL = 2**12
 
 
 @pytree
@@ -73,73 +72,46 @@ class Stored:
         fs = self.solver.on(tables, self.surfaces.take(chosen)).fs
         return chosen, jnp.where(jnp.isinf(fs), guess[chosen], fs) if self.solver.checks_thrust else fs
 
-    def table(self, samples: Samples, features: np.ndarray | None, used: int) -> np.ndarray:
-        """FS `[n, used]` on the first surfaces, on the host. The lowest of each row is exact."""
-        wide = _devices.accelerated()
+    def table(self, samples: Samples, features: np.ndarray | None) -> np.ndarray:
+        """FS `[n, K]` on the host. The lowest of each row is exact."""
+        wide, width = _devices.accelerated(), RANKED if self.ranking else len(self.ratios)
         capacity = samples.capacity(
             (_FIELD_ROWS if samples.rows.cells else _ROWS) * (_ACCELERATOR_FACTOR if wide else 1)
         )
-        width = RANKED if self.ranking else _block(len(self.ratios))
-        tile = min(2 ** int(np.log2(max((ACCELERATOR_PAIRS if wide else PAIRS) // width, 1))), capacity)
+        tile = min(2 ** int(np.log2(max((_ACCELERATOR_PAIRS if wide else _PAIRS) // width, 1))), capacity)
 
         def call(device: Device, part: range) -> np.ndarray:
             fixed = resident(self, device), resident(samples.template, device)
             rows = in_call((samples.rows, features), part, capacity)
-            return np.asarray(TABLE(tile, *fixed, *rows, np.int32(len(part)), np.int32(used)))[
-                : len(part), :used
-            ]
+            return np.asarray(TABLE(tile, *fixed, *rows, np.int32(len(part))))[: len(part)]
 
-        least = max(_WORTH_A_CALL // (width if self.ranking else used), tile)
-        return np.concatenate(_devices.shared_out(call, _devices.parts(samples.size, capacity, least)))
-
-
-def _block(surfaces: int) -> int:
-    return surfaces if surfaces % BLOCK else BLOCK
+        parts = _devices.parts(samples.size, capacity, max(_WORTH_A_CALL // width, tile))
+        return np.concatenate(_devices.shared_out(call, parts))
 
 
 def table_rows(
-    tile: int, stored: Stored, template: Template, rows: Row, features: Any, count: Array, used: Array
+    tile: int, stored: Stored, template: Template, rows: Row, features: Any, count: Array
 ) -> Array:
-    """FS of the first `count` samples on the first `used` surfaces, so many samples at a time."""
-    width, tiles = _block(len(stored.ratios)), (count + tile - 1) // tile
-    blocks = (used + width - 1) // width
+    """FS of the first `count` samples on every surface, a `tile` of samples at a time."""
 
-    def part(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
-        return jax.tree.map(
-            lambda leaf: lax.dynamic_slice_in_dim(
-                leaf, start, size, axis % leaf.ndim, allow_negative_indices=False
-            ),
-            tree,
-        )
-
-    def solve_block(step: Array, table: Array) -> Array:
-        block, first = width * lax.div(step, tiles), tile * lax.rem(step, tiles)
-        surfaces = part(stored.surfaces, block, width, -1)
-        fs = jax.vmap(
-            lambda row: stored.solver.on(template.filled(row), surfaces, not stored.shortlisted).fs
-        )(part(rows, first, tile))
-        return lax.dynamic_update_slice(table, fs, (first, block))
-
-    def with_exact(row: Row, guess: Array) -> Array:
-        chosen, fs = stored.solved(template.filled(row), guess)
+    def one(row: Row, features: Array) -> Array:
+        tables = template.filled(row)
+        guess = stored.guess(tables, [features])
+        if guess is None:
+            return stored.solver.on(tables, stored.surfaces).fs
+        chosen, fs = stored.solved(tables, guess)
         exact = jnp.min(jnp.where(jnp.arange(len(guess))[:, None] == chosen, fs, jnp.inf), axis=1)
         # A guess never ties with the exact minimum, which is how the critical surface is told.
         return jnp.where(jnp.isfinite(exact), exact, jnp.maximum(guess, 1.00001 * jnp.min(fs)))
 
-    def solve_shortlists(step: Array, table: Array) -> Array:
-        first = tile * step
-        if stored.ranking:
-            guess = jax.vmap(stored.ranking.at)([part(features, first, tile)])
-        else:
-            guess = part(table, first, tile) * stored.ratios
-        return lax.dynamic_update_slice_in_dim(
-            table, jax.vmap(with_exact)(part(rows, first, tile), guess), first, 0
-        )
+    def fill(step: Array, table: Array) -> Array:
+        own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, tile * step, tile), (rows, features))
+        # One sample is quicker without a batch axis.
+        fs = jax.vmap(one)(*own) if tile > 1 else one(*jax.tree.map(lambda leaf: leaf[0], own))[None]
+        return lax.dynamic_update_slice_in_dim(table, fs, tile * step, 0)
 
-    table, zero = jnp.full((len(rows.numbers), len(stored.ratios)), jnp.inf, float), jnp.zeros_like(count)
-    if not (stored.ranking and stored.shortlisted):
-        table = lax.fori_loop(zero, tiles * blocks, solve_block, table)
-    return lax.fori_loop(zero, tiles, solve_shortlists, table) if stored.shortlisted else table
+    table = jnp.zeros((len(rows.numbers), len(stored.ratios)))
+    return lax.fori_loop(jnp.zeros_like(count), (count + tile - 1) // tile, fill, table)
 
 
 TABLE = Kernel(table_rows, static=1)

@@ -131,7 +131,8 @@ class MixtureSampler:
         reserve = self._left(goal) / 2
         for pilot in range(_MOST_PILOTS):
             loops.begin(self.density)
-            u, g = loops.draw(max(1, min(size, self._left(goal))))
+            # A pilot gives the estimate only if it leaves no room for a last loop.
+            u, g = loops.draw(max(1, min(size, self._left(goal))), refine=self._left(goal) < 3 * size)
             self.pool.add(self.density, u, g)
             if not len(self.anchors) and self.density.is_standard and loops.failures < size / 10:
                 self.anchors = _regression_point(u, g)

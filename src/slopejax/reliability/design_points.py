@@ -186,7 +186,7 @@ class _MultiStart:
         reach = min((abs(mode.beta) for mode in self.survey.modes), default=4.0)
         density = widened(self.dimension, reach)
         u = density.draw(self.random, count)
-        g = self.evaluator.g(u)
+        g = self.evaluator.g(u, refine=not self.rough)
         self.survey.scouted.append((density, u, g))
         beyond = self._beyond(g)
         width = 2 if self.costly else int(np.clip(count // 16, 6, 32))
@@ -219,7 +219,7 @@ class _MultiStart:
             u = widened(self.dimension, distances.min()).draw(self.random, count)
             for direction, distance in [*zip(directions, distances, strict=True)] * 2:
                 u -= np.maximum(u @ direction - distance / 2, 0)[:, None] * direction
-            waiting = u[self._beyond(self.evaluator.g(u))]
+            waiting = u[self._beyond(self.evaluator.g(u, refine=not self.rough))]
             chosen = _spread_out(
                 waiting[np.argsort(norm(waiting, axis=1))], 4 if self.costly else 16 + len(known)
             )

@@ -71,8 +71,10 @@ class Evaluator:
     def _compiled(self) -> Problem:
         return self.problem.for_kernels()
 
-    def g(self, u: Any) -> np.ndarray:
-        return self._counted(self._refined(u, self._map("__call__", u)))
+    def g(self, u: Any, *, refine: bool = True) -> np.ndarray:
+        """g at each row. Samples that only show the way need not `refine` the values near zero."""
+        values = self._map("__call__", u)
+        return self._counted(self._refined(u, values) if refine else values)
 
     def sign(self, u: Any) -> np.ndarray:
         """Numbers with the sign of g."""
@@ -80,7 +82,7 @@ class Evaluator:
         values = self._map("sign" if shortcut else "__call__", u)
         return self._counted(self._refined(u, values, sign_only=True))
 
-    def screened(self, u: Any, *, sign_only: bool = False) -> np.ndarray:
+    def screened(self, u: Any, *, sign_only: bool = False, refine: bool = True) -> np.ndarray:
         """For a sampler: numbers with the sign of g that rank the samples about as g does.
 
         Where the limit state has a screen, only the samples within its band, and some as a check, get g
@@ -89,15 +91,16 @@ class Evaluator:
         u, limit_state = self._rows(u), self.problem.limit_state
         screen = limit_state.screen_on_rows(self.problem, u) if self._band and len(u) else None
         if screen is None or not self._band:
-            return self.sign(u) if sign_only else self.g(u)
+            return self.sign(u) if sign_only else self.g(u, refine=refine)
 
         def exact(places: np.ndarray) -> np.ndarray:
-            return self._refined(u[places], self._map("__call__", u[places]), sign_only=True)
+            values = self._map("__call__", u[places])
+            return self._refined(u[places], values, sign_only=True) if refine else values
 
         settled = settle(screen, self._band, exact, checks=max(len(u) // _CHECKED, _FEWEST_CHECKS), is_g=True)
         if settled.error > TOLERATED * self._band:
             self._band = 2 * max(self._band, settled.error) if np.isfinite(settled.error) else None
-            return self.screened(u, sign_only=sign_only)
+            return self.screened(u, sign_only=sign_only, refine=refine)
         return self._counted(settled.values.astype(float))
 
     def leading_gradient(self, u: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -42,10 +42,12 @@ class Loops:
         self._failing: list[tuple[np.ndarray, np.ndarray]] = []
         self._centroid = np.zeros(density.dimension)
 
-    def draw(self, count: int, *, sign_only: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """Add samples to the loop. Returns them with g, or with a number of the same sign."""
+    def draw(
+        self, count: int, *, sign_only: bool = False, refine: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Add samples to the loop. Returns them with `Evaluator.screened`, whose options these are."""
         u = self.density.draw(self.random, count)
-        g = self.evaluator.screened(u, sign_only=sign_only)
+        g = self.evaluator.screened(u, sign_only=sign_only, refine=refine)
         self.add(u, g)
         return u, g
 

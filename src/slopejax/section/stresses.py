@@ -108,7 +108,7 @@ def _excess(stage: Conditions, columns: Columns, table: Array, loads: Any) -> li
 
 
 def _total(rows: Array) -> Array:
-    """The sum over the first axis. Written out, it fuses: 9 ns a point on a CPU, against 160 for a reduction."""
+    """The sum over the first axis. Written out, it fuses: 9 ns a point on a CPU, against 160 otherwise."""
     first, *others = jnp.unstack(rows)
     return sum(others, first)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax import _reductions as reductions
 from slopejax._pytree import changed
 from slopejax.section.lines import height
 from slopejax.section.strength import strength_at
@@ -114,5 +115,5 @@ def overstress(tables: Tables, slices: Slices, thrust: Thrust, fs: Array) -> Arr
     noise = 1e-3 * depth * jnp.mean(stresses.total, axis=0)
     failed = jnp.stack([jnp.abs(shear) > bond + pressed * friction + noise, normal < -2 * bond - noise])
     strength = jnp.max(ratio(jnp.sum(failed * share, axis=1), share.sum(axis=0)), axis=0)
-    outside = jnp.sum(thrust.share * (~thrust.inside & (thrust.normal > 0)), axis=0)
+    outside = reductions.total(thrust.share * (~thrust.inside & (thrust.normal > 0)))
     return jnp.maximum(strength, outside) - TOLERATED

@@ -114,7 +114,7 @@ def search_all(
     effort: Effort,
     pick: Callable[[Minima], Any] = lambda minima: minima,
 ) -> Any:
-    """`search_rows` for any number of samples, on all devices. Only what is `pick`ed comes back to the host."""
+    """`search_rows` for any number of samples, on all devices. Only what is `pick`ed comes back."""
     most = ACCELERATOR_ROWS if _devices.accelerated() else ROWS
     capacity = samples.capacity(min(most, max(_MOST_REGIONS // len(regions.size), 1)))
     group = min(GROUP, capacity) if _devices.accelerated() else 0

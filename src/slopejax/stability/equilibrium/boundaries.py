@@ -43,7 +43,7 @@ class Boundaries:
     coarse: Any
 
     def padded(self, lines: int, points: int, pieces: int, corner: np.ndarray) -> "Boundaries":
-        """These with room for so many `lines`, `points` and `pieces`. Spares lie in one `corner` of the base."""
+        """These with room for so many `lines`, `points` and `pieces`. Spares lie in a `corner`."""
         x, y = (
             padded(padded(part.T, points).T, lines, at)
             for part, at in zip((self.x, self.y), corner, strict=True)

@@ -74,8 +74,8 @@ class Chord:
         square, cross, rest = step**2 + drop**2, along * step + down * drop, along**2 + down**2 - 1
         a, b, c = square * drop, square * down, 2 * cross * down - rest * drop
         q = -(b + jnp.where(b < 0, -1, 1) * root(b**2 - a * c))
-        t = jnp.clip(jnp.stack([ratio(c, q), ratio(q, a)]), 0, 1)
-        return jnp.min(self.through(x0 + t * dx, y0 + t * dy, NEVER), axis=0)
+        roots = (jnp.clip(t, 0, 1) for t in (ratio(c, q), ratio(q, a)))
+        return jnp.minimum(*(self.through(x0 + t * dx, y0 + t * dy, NEVER) for t in roots))
 
     def grazing(self, space: Space, lines: Array) -> Array:
         """The same, for an arc that rounding cannot push through."""

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax import _reductions as reductions
 from slopejax._pytree import pytree
 from slopejax.stability.equilibrium.features import FREE, Landmarks, Regions
 from slopejax.stability.equilibrium.limits import SearchLimits
@@ -140,10 +141,10 @@ def anchored(value: Array, targets: Array, anchor: Array, reach: Array) -> tuple
     A free value takes the nearest target within `reach`. One whose target is infinite is set free.
     """
     gaps, index = jnp.abs(targets - value), jnp.indices((len(targets), *value.shape))[0]
-    least = jnp.min(gaps, axis=0)
-    nearest = jnp.min(jnp.where(gaps <= least, index, len(targets)), axis=0)
+    least = reductions.least(gaps)
+    nearest = reductions.least(jnp.where(gaps <= least, index, len(targets)))
     anchor = jnp.where(anchor != FREE, anchor, jnp.where(least < reach, nearest, FREE))
-    target = jnp.min(jnp.where(index == anchor, targets, jnp.inf), axis=0)
+    target = reductions.least(jnp.where(index == anchor, targets, jnp.inf))
     found = jnp.isfinite(target)
     return jnp.where(found, target, value), jnp.where(found, anchor, FREE).astype(jnp.int32)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from slopejax import _reductions as reductions
 from slopejax._pytree import changed, pytree
 from slopejax.section.columns import Columns
 from slopejax.section.grid import Grid
@@ -65,11 +66,12 @@ def forces_on(tables: Tables, slices: Slices) -> Forces:
     horizontal, moment = _pond_thrust(tables, slices)
     uplift: Any = 0.0
     if slices.probes is not None:
-        uplift = jnp.sum(stresses_at(tables, slices.probes).pore * slices.probe_weights, axis=0)
+        uplift = reductions.total(stresses_at(tables, slices.probes).pore * slices.probe_weights)
 
     def work() -> Array:
         return (
-            jnp.sum(vertical * motion.down + horizontal * motion.forward + moment * motion.turn, 0) + uplift
+            reductions.total(vertical * motion.down + horizontal * motion.forward + moment * motion.turn)
+            + uplift
         )
 
     direction = jnp.where(work() < 0, -1, 1).astype(width.dtype)
@@ -100,7 +102,7 @@ def forces_on(tables: Tables, slices: Slices) -> Forces:
         effective=effective,
         direction=direction,
         driving=driving,
-        drives=~(driving <= 1e-4 * jnp.sum(vertical, axis=0)),
+        drives=~(driving <= 1e-4 * reductions.total(vertical)),
     )
 
 
@@ -181,11 +183,11 @@ def _crack(
     forward, wide = direction > 0, jnp.diff(slices.x, axis=0) > 0
     position = direction * columns.x
     deep = wide & (columns.ground - columns.y >= crack.depth)
-    start = jnp.min(jnp.where(deep, position, jnp.inf), axis=0)
+    start = reductions.least(jnp.where(deep, position, jnp.inf))
     first = deep & (position == start)
     foot = jnp.where(forward, slices.y[:-1], slices.y[1:])
     # A surface that starts on a vertical face has no wall behind it to hold water.
-    walled = jnp.any(wide & (position < start), axis=0)
+    walled = reductions.any_of(wide & (position < start))
     column = jnp.where(stresses.pond > 0, 1, crack.water_fill) * crack.depth
     triangle, even = tables.water.unit_weight * column**2 / 2, stresses.pond * column
     force = jnp.where(first & walled, direction, 0)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from slopejax import _reductions as reductions
 from slopejax.stability.equilibrium.forces import Forces
 from slopejax.stability.equilibrium.shape import ratio
 from slopejax.stability.equilibrium.slices import Slices
@@ -24,7 +25,7 @@ def _profile(constant: bool, forces: Forces, slices: Slices) -> Array:
     """f on each side `[S + 1, K]`."""
     if constant:
         return jnp.ones_like(slices.x)
-    left = jnp.min(jnp.where(forces.live, slices.x[:-1], slices.x[-1]), axis=0)
+    left = reductions.least(jnp.where(forces.live, slices.x[:-1], slices.x[-1]))
     right = jnp.max(jnp.where(forces.live, slices.x[1:], slices.x[0]), axis=0)
     return jnp.sin(jnp.pi * jnp.clip(ratio(slices.x - left, right - left), 0, 1))
 
@@ -80,12 +81,12 @@ def solve(
     x = slices.columns.x - (slices.x[0] + slices.x[-1]) / 2
     y = slices.columns.y - (slices.y[0] + slices.y[-1]) / 2
     scale = jnp.where(wanted, jnp.abs(forces.driving), 1)
-    moment = jnp.sum(forces.moment, axis=0)
+    moment = reductions.total(forces.moment)
 
     def residual(unknowns: Array) -> Array:
         normal, shear = _gains(profile, forces, unknowns)
-        turning = (moment + jnp.sum(x * shear - y * normal, axis=0)) / span
-        return jnp.stack([jnp.sum(normal, axis=0), turning]) / scale
+        turning = (moment + reductions.total(x * shear - y * normal)) / span
+        return jnp.stack([reductions.total(normal), turning]) / scale
 
     def divide(linear: Any, vector: Array) -> Array:
         """Solve the 2 x 2 system of each surface."""
@@ -115,6 +116,6 @@ def solve(
     guess = lax.stop_gradient(jnp.stack([1 / jnp.maximum(start, 1e-3), jnp.zeros_like(start)]))
     (mobilised, shear_ratio), error = lax.custom_root(residual, guess, iterate, divide, has_aux=True)
     fs = 1 / mobilised
-    smallest = jnp.min(jnp.where(forces.live, m_alpha(constant, forces, slices, fs, shear_ratio), 1), axis=0)
+    smallest = reductions.least(jnp.where(forces.live, m_alpha(constant, forces, slices, fs, shear_ratio), 1))
     solved = wanted & (error < 1e-3) & (smallest > SMALLEST_M)
     return fs, jnp.where(solved, shear_ratio, 0), solved

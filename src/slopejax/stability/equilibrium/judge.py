@@ -63,7 +63,7 @@ class Judge:
     def verdict(
         self, family: Family, tables: Tables, slices: Slices, rigorous: Any
     ) -> tuple[Balance, Array, Array]:
-        """The outcome, the FS by which a search ranks each surface, and the lowest rough FS of an unsound one."""
+        """The outcome, the FS by which a search ranks, and the lowest rough FS of an unsound surface."""
         outcome, fault = self.on(tables, slices, rigorous, family.kind == "polyline")
         fs = jnp.where(
             fault > 0, UNSOUND * (1 + fault), jnp.where(jnp.isnan(outcome.fs), jnp.inf, outcome.fs)

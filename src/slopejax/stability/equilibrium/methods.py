@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from slopejax import _reductions as reductions
 from slopejax._pytree import changed
 from slopejax.section.section import Section
 from slopejax.section.tables import Tables
@@ -107,7 +108,7 @@ def balance(method: Method, tables: Tables, slices: Slices, rigorous: Any = True
         m = interslice.m_alpha(method.name == "spencer", forces, slices, fs, ratio)
     else:
         m = forces.cos - forces.direction * forces.sin * forces.friction / fs
-    steepest = jnp.min(jnp.where(rising, m, 1), axis=0)
+    steepest = reductions.least(jnp.where(rising, m, 1))
     fs = jnp.where(slices.valid, jnp.where(forces.drives, fs, UNDRIVEN), jnp.inf)
     return Balance(fs, converged | ~active, forces.live, -forces.direction * ratio, steepest, simple)
 
@@ -118,7 +119,7 @@ def margins(method: Method, tables: Tables, slices: Slices, factor: Any) -> Arra
     forces = forces_on(tables, slices)
     active = slices.valid & forces.drives
     resistance, denominators, pole = _terms(method, forces, slices, active)
-    excess = jnp.sum(resistance / denominators(factor), axis=0) / forces.driving - 1
+    excess = reductions.total(resistance / denominators(factor)) / forces.driving - 1
     return jnp.where(slices.valid, jnp.where(forces.drives & ~(pole >= factor), excess, 1), jnp.inf)
 
 
@@ -146,7 +147,7 @@ def _terms(
         return resistance, lambda fs: fs, pole
     lean = jnp.where(resistance > 0, forces.friction * descent, 0)
     if not method.limit_passive_angle:
-        return resistance, lambda fs: fs + lean, jnp.maximum(-jnp.min(lean, axis=0), 0)
+        return resistance, lambda fs: fs + lean, jnp.maximum(-reductions.least(lean), 0)
 
     def limited(fs: Any) -> Array:
         return fs + jnp.maximum(
@@ -160,18 +161,18 @@ def _single_equation(method: Method, forces: Forces, slices: Slices, active: Arr
     """F, and whether it converged."""
     driving = jnp.where(active, forces.driving, 1)
     resistance, denominators, pole = _terms(method, forces, slices, active)
-    start = jnp.sum(resistance, axis=0) / driving
+    start = reductions.total(resistance) / driving
     if method.direct:
         return start, ~jnp.isnan(start)
 
     def excess(fs: Array) -> Array:
-        return jnp.where(holds, jnp.sum(resistance / denominators(fs), axis=0) - driving, SMALLEST - fs)
+        return jnp.where(holds, reductions.total(resistance / denominators(fs)) - driving, SMALLEST - fs)
 
     def step(state: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         # Newton's method on the reciprocal of the sum, which is nearly straight in F.
         fs, _, count = state
         inverse = 1 / denominators(fs)
-        total, slope = jnp.sum(resistance * inverse, axis=0), jnp.sum(resistance * inverse**2, axis=0)
+        total, slope = reductions.total(resistance * inverse), reductions.total(resistance * inverse**2)
         new = fs + total * (total / driving - 1) / jnp.maximum(slope, 1e-30)
         new = jnp.maximum(jnp.where(total > 0, new, 0), jnp.maximum(pole + (fs - pole) / 10, SMALLEST))
         return new, jnp.abs(new - fs) / jnp.maximum(fs, 1e-3), count + 1
@@ -179,14 +180,14 @@ def _single_equation(method: Method, forces: Forces, slices: Slices, active: Arr
     def iterate(_: Any, guess: Array) -> tuple[Array, Array]:
         tolerance = 1e-5 if guess.dtype == jnp.float32 else 1e-11
         fs, change, _ = lax.while_loop(
-            lambda state: jnp.any((state[1] > tolerance) & holds) & (state[2] < ITERATIONS),
+            lambda state: reductions.any_of((state[1] > tolerance) & holds) & (state[2] < ITERATIONS),
             step,
             (guess, jnp.ones_like(guess), 0),
         )
         return jnp.where(holds, fs, SMALLEST), jnp.where(holds, change, 0)
 
     # With little strength and no rising base, no positive F balances the load: the mass fails outright.
-    holds = active & ((pole > 0) | (jnp.sum(resistance / denominators(SMALLEST), axis=0) > driving))
+    holds = active & ((pole > 0) | (reductions.total(resistance / denominators(SMALLEST)) > driving))
     guess = jnp.maximum(lax.stop_gradient(jnp.maximum(start, 1.5 * pole)), SMALLEST)
     fs, change = lax.custom_root(excess, guess, iterate, lambda g, y: y / g(jnp.ones_like(y)), has_aux=True)
     return fs, (change < 1e-3) & ~jnp.isnan(start)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from slopejax import _reductions as reductions
 from slopejax._pytree import changed, is_traced, pytree
 from slopejax.section.columns import Columns, columns_at
 from slopejax.section.lines import height
@@ -129,7 +130,7 @@ def cut(
         probe_weights=None if probes is None else probes[2],
         figures=shape.figures(),
         kind=jnp.full(surfaces, KINDS.index(shape.kind), dtype=jnp.int32),
-        valid=valid & jnp.all(on_surface > columns.levels[-1] - 2 * rounding - near, axis=0),
+        valid=valid & ~reductions.any_of(~(on_surface > columns.levels[-1] - 2 * rounding - near)),
         crowded=crowded,
     )
 
@@ -143,7 +144,7 @@ def _corners(terrain: Terrain, shape: Shape) -> Array:
     rank = jnp.where(over, jnp.arange(len(corners))[:, None], len(corners))
 
     def following(last: Array, _: None) -> tuple[Array, Array]:
-        return (jnp.min(jnp.where(rank > last, rank, len(corners)), axis=0),) * 2
+        return (reductions.least(jnp.where(rank > last, rank, len(corners))),) * 2
 
     chosen = lax.scan(following, jnp.full_like(rank[0], -1), length=MOST_CORNERS)[1]
     return jnp.append(corners, jnp.inf)[chosen]
@@ -167,21 +168,24 @@ def _insert(edges: Array, candidates: Array, count: int, gap: Any, trial: bool) 
         candidates = -lax.top_k(-jnp.where(inside, candidates, right).T, 2 * count)[0].T
 
     def following(last: Array) -> Array:
-        return jnp.min(
-            jnp.where((candidates > last + gap) & (candidates < right - gap), candidates, right), axis=0
+        return reductions.least(
+            jnp.where((candidates > last + gap) & (candidates < right - gap), candidates, right)
         )
 
-    # The i-th of two merged lists is the least, over j, of the larger of break j and the edge j places before.
+    # Merged, entry i is the least, over j, of the larger of break j and the edge j places before i.
     spread = jnp.pad(edges, ((count, count), (0, 0)), mode="edge")
 
     def merge(state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
         done, x, value = state
         moved = lax.dynamic_slice_in_dim(spread, count - 1 - done, len(x), allow_negative_indices=False)
-        return done + 1, jnp.minimum(x, jnp.maximum(moved, value)), following(value)
+        moved = jnp.where(moved > value, moved, value)
+        return done + 1, jnp.where(moved < x, moved, x), following(value)
 
     state = 0, spread[count:], following(left)
     if trial:
-        _, x, value = lax.while_loop(lambda now: (now[0] < count) & jnp.any(now[2] < right), merge, state)
+        _, x, value = lax.while_loop(
+            lambda now: (now[0] < count) & reductions.any_of(now[2] < right), merge, state
+        )
     else:
         _, x, value = lax.fori_loop(0, count, lambda _, now: merge(now), state)
     return x, dropped | (value < right)
