@@ -2,6 +2,7 @@ from . import plot as plot
 from .errors import AnalysisError as AnalysisError
 from .errors import InputError as InputError
 from .examples import example as example
+from .io.cache import enable_compilation_cache as enable_compilation_cache
 from .io.dxf import read_dxf as read_dxf
 from .io.model_file import load as load
 from .io.model_file import loads as loads

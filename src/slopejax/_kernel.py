@@ -12,7 +12,7 @@ from slopejax import _devices
 # A kernel runs many small steps on arrays that fit a core's cache, and each core has a call of its own. So
 # XLA's thread pool only costs time: without it, a search takes 22 ms of processor time in place of 53. The
 # older emitters and the lower level of optimisation take 40% of the time to compile, and run as fast.
-_CPU = {
+_CPU: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -20,13 +20,13 @@ _CPU = {
     "xla_backend_optimization_level": 1,
 }
 # The gradient of a table look-up is a scatter-add, whose order a GPU would otherwise leave to chance.
-_GPU = {"xla_gpu_exclude_nondeterministic_ops": True}
+_GPU: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 
 @functools.cache
 def _options(platform: str) -> dict[str, Any]:
     """The settings for `platform` that this version of XLA knows."""
-    options: dict[str, Any] = dict({"cpu": _CPU, "gpu": _GPU}.get(platform, {}))
+    options = {"cpu": _CPU, "gpu": _GPU}.get(platform, {})
     nothing = jax.jit(lambda: None).lower()
     while options:
         try:

@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from slopejax.errors import InputError
+
 T = TypeVar("T")
 
 
@@ -65,6 +67,16 @@ def is_traced(tree: Any) -> bool:
 def is_staged(tree: Any) -> bool:
     """Whether a computation on `tree` would be traced. Under `jit`, that holds for constants too."""
     return is_traced((tree, jax.device_put(0.0)))
+
+
+def require_concrete(what: str, tree: Any, traced: bool = False) -> None:
+    """Refuse to run `what` under a transformation, if that reaches `tree` or it is known to be `traced`."""
+    if traced or is_staged(tree):
+        raise InputError(
+            f"{what} makes its choices on the host, so it cannot run under jit, vmap or grad. Call it "
+            "outside them, or use sj.reliability_index for beta, sj.pf_gradient for the gradient of Pf, and "
+            "model.fs for FS."
+        )
 
 
 def has_nan(tree: Any) -> bool:

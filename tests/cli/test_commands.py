@@ -51,7 +51,7 @@ class Outcome:
 def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     # The cache is a setting of the whole process, so only the test in a process of its own uses it.
-    monkeypatch.setattr("slopejax.cli.cache._usable_folder", lambda setting: None)
+    monkeypatch.setattr("slopejax.io.cache._usable_folder", lambda setting: None)
     monkeypatch.delenv("SLOPEJAX_DEBUG", raising=False)
     (tmp_path / "m.toml").write_text(MODEL, encoding="utf-8")
     return lambda *words: Outcome(main(words), *capsys.readouterr())

@@ -77,10 +77,11 @@ def test_monte_carlo_finds_the_mechanism_that_does_not_govern_at_the_means():
 def test_the_audit_finds_a_mechanism_that_the_library_lacks():
     problem = two_soils(cohesion=sj.LogNormal(4, cov=0.6), su=sj.LogNormal(65, cov=0.35)).problem()
     library = problem.prepared().limit_state
-    shallow = np.asarray(library.surfaces.y).min(axis=0) > -0.5
-    index = np.resize(np.flatnonzero(shallow & library.surfaces.valid), len(shallow))
-    parts = {key: getattr(library, key) for key in ("surfaces", "described", "ratios")}
-    blind = changed(library, **jax.tree.map(lambda leaf: np.asarray(leaf)[..., index], parts))
+    surfaces = library.stored.surfaces
+    shallow = np.asarray(surfaces.y).min(axis=0) > -0.5
+    index = np.resize(np.flatnonzero(shallow & surfaces.valid), len(shallow))
+    stored, described = jax.tree.map(lambda leaf: leaf[..., index], (library.stored, library.described))
+    blind = changed(library, stored=stored, described=described)
     safe = np.array([[-2.0, -2.0, 0.0]])
     review = blind.audit(problem.with_limit_state(blind), safe, 1e-4)
     assert review.details["search"]["missed_share"] > 0.5

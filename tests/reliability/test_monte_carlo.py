@@ -5,8 +5,9 @@ import pytest
 from scipy import special, stats
 
 import slopejax as sj
+from slopejax import _devices
 from slopejax._pytree import pytree, static
-from slopejax.reliability import sampling_kernel, stream, sweep
+from slopejax.reliability import sampling_kernel, selection, stream, sweep
 from slopejax.reliability.limit_state import Review
 from slopejax.reliability.samplers import make_sampler
 from slopejax.reliability.tally import Tally
@@ -188,10 +189,64 @@ def test_the_result_does_not_depend_on_chunks_or_on_summing_on_the_device(monkey
     g = brute_force(2.0, 300_001)
     near = first.details["points"][256:] @ [0.6, 0.8]
     np.testing.assert_allclose(2 - near, np.sort(g[g > 0])[:128], atol=2e-6)
-    monkeypatch.setattr(sweep, "device_memory", lambda device: 2**19)
+    monkeypatch.setattr(_devices, "memory", lambda device: 2**22)
     second = sj.monte_carlo(problem, samples=300_001)
     assert second.history == first.history
     np.testing.assert_array_equal(second.details["points"], first.details["points"])
+
+
+T4 = 15 * 2**30
+
+
+@pytest.mark.parametrize(
+    ("options", "keywords"),
+    [
+        ({}, {}),
+        ({"beta": 0.0}, {}),
+        ({"blind": 2.5}, {"sampler": "sobol"}),
+        ({"error": 0.05}, {}),
+        ({"mode": 1.0}, {}),
+        ({"band": None}, {"sampler": "latin-hypercube"}),
+        ({}, {"target_cov": 0.03}),
+    ],
+    ids=str,
+)
+def test_an_accelerator_selects_what_the_host_would(monkeypatch, options, keywords):
+    problem = sj.Problem(Screened(**options), NORMALS)
+    on_host = sj.monte_carlo(problem, samples=300_001, **keywords)
+    monkeypatch.setattr(_devices, "memory", lambda device: 2**25)
+    selected = sj.monte_carlo(problem, samples=300_001, **keywords)
+    assert selected.history == on_host.history and len(selected.warnings) == len(on_host.warnings)
+    np.testing.assert_array_equal(selected.details["points"], on_host.details["points"])
+
+
+def test_an_accelerator_resumes_between_two_designs(monkeypatch, tmp_path):
+    options = {"sampler": "sobol", "checkpoint": tmp_path / "run.json"}
+    whole = sj.monte_carlo(linear(1.0), samples=200_000, sampler="sobol")
+    monkeypatch.setattr(_devices, "memory", lambda device: 2**25)
+    sj.monte_carlo(linear(1.0), samples=70_013, **options)
+    assert sj.monte_carlo(linear(1.0), samples=200_000, **options).history == whole.history
+
+
+@pytest.mark.parametrize("samples", [1000, 300_000, 6_000_000])
+def test_with_the_memory_of_a_t4_little_is_wasted_or_fetched(monkeypatch, samples):
+    monkeypatch.setattr(_devices, "memory", lambda device: T4)
+    computed, fetched, run, fetch = [], [], sampling_kernel.Kernel.run, sweep.Sweep._fetched
+
+    def counted_run(kernel, device, start, count, offsets=None):
+        computed.append(-(-count // kernel.tile) * kernel.tile)
+        return run(kernel, device, start, count, offsets)
+
+    def counted_fetch(*arguments):
+        fetched.append(fetch(*arguments))
+        return fetched[-1]
+
+    monkeypatch.setattr(sampling_kernel.Kernel, "run", counted_run)
+    monkeypatch.setattr(sweep.Sweep, "_fetched", counted_fetch)
+    result = sj.monte_carlo(sj.Problem(Screened(), NORMALS), samples=samples)
+    assert result.failures == pytest.approx(np.sum(brute_force(2.0, samples) <= 0), abs=2)
+    assert sum(computed) < 1.3 * samples + 300
+    assert sum(len(one.values) for one in fetched) < 0.01 * samples + 500
 
 
 def test_sizes_follow_cost_and_memory():
@@ -235,7 +290,9 @@ def test_the_kernels_lower_for_cuda_without_callbacks(sampler, gathered):
     )
     plan = sampling_kernel.Plan("__call__" if gathered else "screen", 256, 1024)
     kernel = jax.export.export(sampling_kernel._tuned, platforms=["cuda"])(plan, *arguments)
-    summary = jax.export.export(sampling_kernel.chunk_summary, platforms=["cuda"])(np.ones(8), np.uint32(3))
+    summary = jax.export.export(selection._MARK.jitted, platforms=["cuda"])(
+        32, 16, True, np.ones(4096), np.arange(4), selection.Wanted(0.1, 3, 1.0)
+    )
     # Older versions of JAX write some of XLA's own operations, such as erf, as calls.
     assert "custom_call" not in (kernel.mlir_module() + summary.mlir_module()).replace(
         "custom_call @mhlo.", ""

@@ -45,10 +45,18 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser.add_argument("--version", action="version", version=f"slopejax {slopejax.__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     parsers = {}
-    for name, add_options in {"fs": _fs, "run": _run, "example": _example, "convert": _convert}.items():
+    for name, add_options in {
+        "fs": _fs,
+        "run": _run,
+        "example": _example,
+        "convert": _convert,
+        "benchmark": _benchmark,
+    }.items():
         parsers[name] = commands.add_parser(name, help=add_options.__doc__, description=add_options.__doc__)
         add_options(parsers[name])
     options, rest = parser.parse_known_args(words)
+    if options.command == "run" and not any(word.startswith("-") for word in rest):
+        options.models, rest = options.models + rest, []  # Files may also follow the options.
     if rest:
         flag = rest[0].split("=")[0]
         elsewhere = [
@@ -61,8 +69,12 @@ def parse(words: list[str]) -> argparse.Namespace:
     return options
 
 
-def _model(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", help="a .toml model file or a D-Stability .stix file")
+def _model(parser: argparse.ArgumentParser, several: bool = False) -> None:
+    kinds = "a .toml model file or a D-Stability .stix file"
+    if several:
+        parser.add_argument("models", nargs="+", metavar="MODEL", help=f"{kinds}; several give one table")
+    else:
+        parser.add_argument("model", metavar="MODEL", help=kinds)
     add = parser.add_argument_group("changes to the model").add_argument
     add("--method", type=choice, metavar="M", help=_METHODS)
     add("--search", type=choice, metavar="S", help="circular or noncircular, in place of any given surface")
@@ -75,8 +87,8 @@ def _model(parser: argparse.ArgumentParser) -> None:
     add("--values", type=choice, metavar="V", help="plain, design, mean or stochastic")
 
 
-def _common(parser: argparse.ArgumentParser) -> Callable[..., Any]:
-    _model(parser)
+def _common(parser: argparse.ArgumentParser, several: bool = False) -> Callable[..., Any]:
+    _model(parser, several)
     parser.add_argument("--no-cache", action="store_true", help="neither read nor keep compiled code")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one strict JSON object and nothing else")
@@ -111,12 +123,16 @@ def _run(parser: argparse.ArgumentParser) -> None:
         help="any other keyword of the estimator",
     )
     add("--sweep", type=_sweep, metavar="NAME=VALUES", help="a fragility curve: water.level=2,3,4 or =2:4:9")
-    add = _common(parser)
+    add = _common(parser, several=True)
     add("--target-beta", type=_number, metavar="B", help="judge the result against this reliability index")
     add("--strict", action="store_true", help="exit 1 unless the result converged and meets --target-beta")
     add("--report", metavar="FILE", help="write a self-contained HTML page")
     add("--save", metavar="FILE", help="write the whole result as versioned JSON")
-    add("--csv", metavar="FILE", help="write the convergence history, or the fragility curve")
+    add(
+        "--csv",
+        metavar="FILE",
+        help="write the convergence history, the fragility curve, or the table of several models",
+    )
     add("--plot", metavar="FILE", help="draw the failing surfaces, or the fragility curve")
     add("--histogram", metavar="FILE", help="for mc: draw the distribution of FS")
     add("--convergence", metavar="FILE", help="draw the estimate against the work done")
@@ -134,6 +150,12 @@ def _convert(parser: argparse.ArgumentParser) -> None:
         "target", nargs="?", metavar="OUTPUT", help="the .toml file; standard output if absent"
     )
     parser.add_argument("-o", "--output", metavar="FILE", help="the same as OUTPUT")
+
+
+def _benchmark(parser: argparse.ArgumentParser) -> None:
+    """Time sampling, searching and a whole analysis on this machine's CPU or GPU."""
+    parser.add_argument("--quick", action="store_true", help="a hundredth of the usual samples")
+    parser.add_argument("--json", action="store_true", help="print one strict JSON object and nothing else")
 
 
 def _one_of(choices: Iterable[str]) -> Callable[[str], str]:

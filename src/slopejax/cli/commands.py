@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from slopejax import examples, plot
 from slopejax.cli import wording
-from slopejax.cli.cache import compilation_cache
 from slopejax.cli.console import FAILED, Console
 from slopejax.errors import AnalysisError, InputError
+from slopejax.io.cache import compilation_cache
 from slopejax.io.figures import check_format, save_figure
 
 if TYPE_CHECKING:
@@ -22,7 +22,8 @@ def fs(options: Namespace, console: Console) -> None:
     check_format("--plot", options.plot)
     console.check_outputs(options.model, {"--plot": options.plot, "--csv": options.csv})
     with compilation_cache(not options.no_cache):
-        model = _model(options, console)
+        model = _model(options.model, options, options.values)
+        console.warn(*model.warnings)
         solution = model.solve()
         if math.isnan(solution.fs):
             raise AnalysisError(
@@ -51,13 +52,29 @@ def run(options: Namespace, console: Console) -> None:
     for flag, path in figures.items():
         check_format(flag, path)
     files = {f"--{name}": getattr(options, name) for name in ("report", "save", "csv", "checkpoint")}
-    console.check_outputs(options.model, figures | files)
+    for path in options.models:
+        console.check_outputs(path, figures | files)
     with compilation_cache(not options.no_cache):
         from slopejax.cli.estimation import estimate, sweep
+        from slopejax.cli.many import estimate_each
 
-        if options.values is None and Path(options.model).suffix.lower() == ".stix":
-            options.values = "stochastic"
-        (sweep if options.sweep else estimate)(_model(options, console), options, console)
+        def load(path: str) -> "Model":
+            stix = Path(path).suffix.lower() == ".stix"
+            return _model(path, options, options.values or ("stochastic" if stix else None))
+
+        if len(options.models) > 1:
+            estimate_each(load, options, console)
+            return
+        model = load(options.models[0])
+        console.warn(*model.warnings)
+        (sweep if options.sweep else estimate)(model, options, console)
+
+
+def benchmark(options: Namespace, console: Console) -> None:
+    with compilation_cache(False):
+        from slopejax.cli import benchmark
+
+        benchmark.benchmark(console, 0.01 if options.quick else 1.0)
 
 
 def example(options: Namespace, console: Console) -> None:
@@ -77,20 +94,19 @@ def convert(options: Namespace, console: Console) -> None:
     if output is not None and Path(output).suffix.lower() == ".stix":
         raise InputError(f"convert writes a model file, not '{output}'. Give a name that ends in .toml.")
     console.check_outputs(options.model, {"OUTPUT": output})
-    model = _model(options, console)
+    model = _model(options.model, options, options.values)
+    console.warn(*model.warnings)
     if output is None:
         console.document(dumps(model))
     console.save(output, lambda path: save_model(model, path))
 
 
-def _model(options: Namespace, console: Console) -> "Model":
-    """The model, with the changes that the options ask for. Its warnings are shown before any long run."""
+def _model(path: str, options: Namespace, values: str | None) -> "Model":
+    """The model in a file, with the changes that the options ask for."""
     from slopejax.io.model_file import load
     from slopejax.model.model import Model
 
-    model = load(
-        options.model, scenario=options.scenario, calculation=options.calculation, values=options.values
-    )
+    model = load(path, scenario=options.scenario, calculation=options.calculation, values=values)
     if options.method is not None and options.method != model.analysis.method:
         model = model.with_method(options.method)
     changes = {key: getattr(options, key) for key in ("search", "slices", "nodes", "elements")}
@@ -101,5 +117,4 @@ def _model(options: Namespace, console: Console) -> "Model":
         analysis = dataclasses.replace(model.analysis, **changes)
         kept = {"correlations": model.correlations, "title": model.title, "warnings": model.warnings}
         model = Model(model.section, analysis, **kept)  # type: ignore[arg-type]
-    console.warn(*model.warnings)
     return model

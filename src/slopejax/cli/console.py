@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from slopejax.errors import InputError
+from slopejax.errors import AnalysisError, InputError
 
 FAILED = 1
 BAD_INPUT = 2
@@ -18,6 +18,20 @@ INTERRUPTED = 130
 
 _WRONG_PATH = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.EACCES, errno.EPERM, errno.EROFS)
 _CONTROLS = {code: " " for code in (*range(32), *range(127, 160)) if chr(code) not in "\n\t"}
+
+
+def explained(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message for `error`. With SLOPEJAX_DEBUG, an unforeseen one is raised again."""
+    if isinstance(error, InputError | AnalysisError):
+        return BAD_INPUT if isinstance(error, InputError) else FAILED, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, "Interrupted."
+    if isinstance(error, MemoryError):
+        return FAILED, "Out of memory. Use fewer slices, cells, nodes or elements."
+    if os.environ.get("SLOPEJAX_DEBUG"):
+        raise error
+    detail = str(error).strip().split("\n")[0][:300]
+    return FAILED, f"{type(error).__name__}: {detail} (set SLOPEJAX_DEBUG=1 to see where)."
 
 
 class Console:

@@ -31,7 +31,7 @@ _LARGEST_ARRAY = 1000  # Larger details are left to --save.
 
 def estimate(model: Model, options: Namespace, console: Console) -> None:
     """Estimate one Pf."""
-    estimator, keywords = _estimator(options, console)
+    estimator, keywords = chosen_estimator(options, console)
     if options.convergence and options.reliability in ("fosm", "form", "sorm"):
         raise InputError(f"--convergence does not apply to {options.reliability}. Choose a sampling method.")
     start = time.perf_counter()
@@ -44,7 +44,7 @@ def estimate(model: Model, options: Namespace, console: Console) -> None:
     seconds = time.perf_counter() - start
     result = dataclasses.replace(result, warnings=tuple(dict.fromkeys([*console.warnings, *result.warnings])))
     verdict = None if options.target_beta is None else judge(result, options.target_beta)
-    data = _data(result) | {"title": model.title, "solver": model.analysis.method}
+    data = result_data(result) | {"title": model.title, "solver": model.analysis.method}
     data |= {"seconds": seconds, "target": verdict}
     console.answer(data, wording.result(model, result, verdict, seconds), result.warnings)
     if console.status == INTERRUPTED:
@@ -62,11 +62,11 @@ def sweep(model: Model, options: Namespace, console: Console) -> None:
     """Estimate a fragility curve, and the annual Pf where the swept parameter is random in the model."""
     for name in ("report", "save", "histogram", "convergence", "checkpoint", "thresholds", "target_beta"):
         if getattr(options, name) is not None:
-            raise InputError(f"{_flag(name)} is for a single estimate, not for --sweep. Leave one out.")
-    estimator, keywords = _estimator(options, console)
+            raise InputError(f"{flag_of(name)} is for a single estimate, not for --sweep. Leave one out.")
+    estimator, keywords = chosen_estimator(options, console)
     curve = slopejax.fragility(model, *options.sweep, estimator=estimator, **keywords)
     annual = None if curve.load is None else curve.annual()
-    data = _data(annual) if annual else dict.fromkeys(("pf", "beta", "cov"))
+    data = result_data(annual) if annual else dict.fromkeys(("pf", "beta", "cov"))
     data |= {"evaluations": curve.evaluations, "converged": (annual or curve).converged and curve.converged}
     data |= {"title": model.title, "parameter": curve.parameter, "curve": curve.table()}
     warnings = [text for text in curve.warnings if not text.endswith(tuple(console.warnings))]
@@ -92,7 +92,8 @@ def _write_files(model: Model, result: Result, options: Namespace, console: Cons
     console.save(options.convergence, lambda path: save_figure(path, plot.convergence, result))
 
 
-def _estimator(options: Namespace, console: Console) -> tuple[Callable[..., Result], dict[str, Any]]:
+def chosen_estimator(options: Namespace, console: Console) -> tuple[Callable[..., Result], dict[str, Any]]:
+    """The estimator that the options name, and its keywords."""
     name = options.reliability
     taken, keywords = _keywords(name), {}
     for key in (*_GENERAL, *_SPECIAL):
@@ -102,11 +103,11 @@ def _estimator(options: Namespace, console: Console) -> tuple[Callable[..., Resu
         if key in taken:
             keywords[key] = True if key == "histogram" else value
         elif key in _GENERAL:
-            console.warn(f"{_flag(key)} does not apply to {name}, and is not used.")
+            console.warn(f"{flag_of(key)} does not apply to {name}, and is not used.")
         else:
             others = " or ".join(other for other in ESTIMATORS if key in _keywords(other))
             raise InputError(
-                f"{_flag(key)} does not apply to {name}. Remove it, or give --reliability {others}."
+                f"{flag_of(key)} does not apply to {name}. Remove it, or give --reliability {others}."
             )
     for entry in options.option:
         key, equals, text = entry.partition("=")
@@ -133,11 +134,12 @@ def _value(text: str) -> Any:
         return text
 
 
-def _flag(key: str) -> str:
+def flag_of(key: str) -> str:
+    """The flag for a keyword."""
     return "--" + key.replace("_", "-")
 
 
-def _data(result: Result) -> dict[str, Any]:
+def result_data(result: Result) -> dict[str, Any]:
     """The result without its bulk: the samples, the history and the cells of random fields."""
     data = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     del data["failing"], data["history"]

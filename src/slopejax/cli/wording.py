@@ -53,6 +53,15 @@ def fragility(model: "Model", curve: "Fragility", annual: "Result | None") -> st
     return "\n".join([text, "", table(columns), *over])
 
 
+def several(columns: Mapping[str, Any]) -> str:
+    """The results of several files, without the long texts, and then why any has none."""
+    shown = {key: column for key, column in columns.items() if key not in ("title", "warnings", "error")}
+    errors = [
+        f"Error: {path}: {text}" for path, text in zip(columns["file"], columns["error"], strict=True) if text
+    ]
+    return "\n".join([table(shown), *errors])
+
+
 def table(columns: Mapping[str, Any]) -> str:
     """Columns under their names, aligned to the right."""
     cells = [[name, *map(figure, column)] for name, column in columns.items()]

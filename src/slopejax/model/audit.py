@@ -4,7 +4,6 @@ Samples near failure show whether the known mechanisms are refined well enough. 
 out along every variable, show a mechanism that the library does not have.
 """
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -25,6 +24,7 @@ from slopejax.model.variables import FACTOR, is_field
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.limit_state import Review
 from slopejax.reliability.problem import Problem
+from slopejax.reliability.result import kind_of
 from slopejax.stability.equilibrium.found import Found
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.solution import describe
@@ -47,7 +47,8 @@ OTHER_STARTS = 1
 
 def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -> Review:
     """Check the estimate `pf`, whose failing and near-failing samples are `points`."""
-    count = int(np.clip(AUDIT_SECONDS / library.solver.seconds, 8, 24))
+    turn = int(library.turn)
+    count = int(np.clip(AUDIT_SECONDS / library.solver.seconds, 8, 24)) if turn < 0 else 1
     points = points[np.unique(np.linspace(0, len(points) - 1, 4 * count).astype(int))]
     points = points[np.argsort(np.abs(_stored_g(library, problem, points)))[:count]]
     samples = samples_of(problem, points)
@@ -55,21 +56,25 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
         return Review(tuple(_counted([library.doubts(x) for x in samples])))
     beta = float(-ndtri(np.clip(pf, 1e-300, 1 - 1e-16)))
     safe = _safe_points(library, problem, min(max(beta, 0) + BEYOND, FURTHEST))
+    safe = safe if turn < 0 else np.roll(safe, -turn, axis=0)[:1]
     every, near = np.concatenate([points, safe, np.zeros((1, problem.dimension))]), slice(len(points))
-    columns = Evaluator(problem).physical(every)
-    found = library.searched(columns, OTHER_STARTS)
-    full, stored = library.least_g(found.fs, columns), _stored_g(library, problem, every)
+    stored = _stored_g(library, problem, every)
     # Only a sample within the band is refined, so no more than the band can be made up.
     fast = np.fmax(library.refined(problem, every, False), stored - library.refinement_band)
+    # The origin needs no full search at every value of a sweep.
+    checked = len(every) - (turn >= 0)
+    columns = Evaluator(problem).physical(every[:checked])
+    found = library.searched(columns, OTHER_STARTS)
+    full = np.append(library.least_g(found.fs, columns), fast[checked:])
     gaps = np.nan_to_num(fast - full)
     missed = max(
         _missed_near_failure(library, problem, points, gaps[near], beta) if pf > 0 else 0.0,
         _missed_elsewhere(safe, fast[len(points) :], full[len(points) :], pf),
     )
-    warnings = list(_counted(_doubts(library, samples, found.row(near))))
+    warnings = list(_counted(_doubts(library, samples, found.row(near), MOST_MECHANISMS * (turn < 0))))
     if missed > TOLERATED:
         warnings.append(
-            f"A full search of {len(every)} samples found surfaces that the fast search had missed. About "
+            f"A full search of {checked} samples found surfaces that the fast search had missed. About "
             f"{missed:.0%} of the true Pf is therefore missing from this estimate. Set "
             "analysis.screening = false to search every sample in full."
         )
@@ -77,13 +82,13 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
         "surfaces": len(np.unique(np.asarray(library.stored.surfaces.y), axis=1).T),
         "pilot_searches": int(library.searches),
         "refinement_band": library.refinement_band,
-        "checked_samples": len(every),
+        "checked_samples": checked,
         "largest_gap": float(max(gaps[near].max(), 0)),
         # Programs read this key. No correction is made.
         "fs_correction": 0.0,
         "missed_share": missed,
     }
-    return Review(tuple(warnings), {"search": details})
+    return Review(tuple(warnings), {"search": details | {"warnings": warnings}})
 
 
 def _stored_g(library: "Library", problem: Problem, u: np.ndarray) -> np.ndarray:
@@ -148,12 +153,12 @@ def _missed_elsewhere(points: np.ndarray, fast: np.ndarray, full: np.ndarray, pf
     return most / (pf + most) if most > 0 else 0.0
 
 
-def _doubts(library: "Library", samples: list[dict], found: Found) -> list[tuple[str, ...]]:
-    """The warnings of each sample's solution. The first of each mechanism gets the cross-checks too."""
+def _doubts(library: "Library", samples: list[dict], found: Found, most: int) -> list[tuple[str, ...]]:
+    """The warnings of each sample's solution. At `most` so many mechanisms are cross-checked too."""
     solver, seen, checked = library.solver, np.empty((0, 2)), []
     assert isinstance(solver, SurfaceSearch)
     for row, ends in enumerate(found.lowest_of_each().slices.x[[0, -1]].T):
-        if len(seen) < MOST_MECHANISMS and (np.abs(seen - ends).max(axis=1) > np.ptp(ends) / 2).all():
+        if len(seen) < most and (np.abs(seen - ends).max(axis=1) > np.ptp(ends) / 2).all():
             seen = np.vstack([seen, ends])
             checked.append(row)
 
@@ -173,5 +178,5 @@ def _counted(doubts: list[tuple[str, ...]]) -> Iterator[str]:
     """Each kind of warning once. Those that differ only in their figures are of one kind."""
     kinds = defaultdict(list)
     for text in (text for own in doubts for text in own):
-        kinds[re.sub(r"\[.*\]|[-+.e\d]", "", text)].append(text)
+        kinds[kind_of(text)].append(text)
     return (f"In a sample checked near failure: {texts[0]}" for texts in kinds.values())

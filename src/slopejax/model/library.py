@@ -54,7 +54,7 @@ class Library(Slope):
         linear: Whether the planes that rank the surfaces are exact, so that nothing is left to solve.
         gap: How far a search lowered g on fresh samples near failure, with a margin.
         close_share: The share of plain samples that are safe by less than `gap`.
-        turn: Its place among the problems that share the surfaces and their audit, and their number.
+        turn: In a sweep, its place among the values that take turns at the audit. -1 for a full audit.
     """
 
     solver: Equilibrium
@@ -71,7 +71,7 @@ class Library(Slope):
     linear: bool = static(default=False)
     gap: Any = 0.0
     close_share: Any = 0.0
-    turn: Any = (0, 1)
+    turn: Any = -1
 
     def __call__(self, x: Values) -> Array:
         stored, features = self.stored, features_of(self.names, x)
@@ -143,7 +143,7 @@ class Library(Slope):
         ranking = self.stored.ranking
         features = feature_rows(self.names, columns) if ranking else None
         if self.linear and ranking:
-            return ranking.at_rows(features)
+            return ranking.at_rows(np.asarray(features))
         fs = self.stored.table(self.placement.samples(columns), features)[:, : int(self.used)]
         return fs if raw or np.isfinite(fs).all() else np.nan_to_num(fs, nan=0, posinf=1e4)
 
@@ -229,7 +229,7 @@ class Library(Slope):
         columns = stacked([x])
         return self._outlines(self.adjusted(columns, self.table(columns), self.refinement_band))[0]
 
-    def mechanisms(self, problem: Problem, u: np.ndarray) -> list[Any] | None:
+    def mechanisms(self, problem: Problem, u: np.ndarray) -> tuple[list[Any], np.ndarray] | None:
         """The lowest of the stored surfaces, for each row of `u`."""
         if not isinstance(self.solver, SurfaceSearch):
             return None
@@ -241,7 +241,7 @@ class Library(Slope):
         outlines = self._outlines(
             self.adjusted({name: column[first] for name, column in columns.items()}, fs[first], 0, 0)
         )
-        return [outlines[index] for index in owner]
+        return outlines, owner
 
     def _outlines(self, found: Found) -> list[Any]:
         lowest = found.lowest_of_each()

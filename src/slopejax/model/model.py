@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import is_traced
+from slopejax._pytree import is_traced, require_concrete
 from slopejax.errors import InputError, unknown
 from slopejax.model.analysis import Analysis
+from slopejax.model.broadcast import broadcast_fs
 from slopejax.model.no_effect import unused_input
 from slopejax.model.placement import filled
 from slopejax.model.plausibility import unit_slips
@@ -105,15 +107,34 @@ class Model:
 
         The model factor is not part of FS.
         """
+        require_concrete("solve", (self._slope, self._known(values)))
         for name, value in self._known(values).items():
-            if not is_traced(value) and np.isnan(value).any():
+            if np.ndim(value) > self._rank(name):
+                raise InputError(f"{name} is an array, but solve takes one sample. Use model.fs for many.")
+            if np.isnan(value).any():
                 raise InputError(f"{name} is NaN, so the section has no solution. Give a number.")
         solution = self._slope.solve(values or {})
         return dataclasses.replace(solution, warnings=(*self.warnings, *solution.warnings))
 
     def fs(self, values: Mapping[str, Any] | None = None) -> Array:
-        """FS alone, as a pure function of `values` for `jit`, `vmap` and `grad`."""
-        return compiled_fs(self._slope.solver, filled(self._slope.section, self._known(values)))
+        """FS alone, as a pure function of `values` for `jit`, `vmap` and `grad`.
+
+        Arrays among the values are broadcast against each other, and FS has their shape. The last two axes of
+        a random field are its cells.
+        """
+        arrays = {
+            name: (jnp if is_traced(value) else np).asarray(value, float)
+            if isinstance(value, list | tuple)
+            else value
+            for name, value in self._known(values).items()
+        }
+        shapes = {
+            name: np.shape(value)[: max(np.ndim(value) - self._rank(name), 0)]
+            for name, value in arrays.items()
+        }
+        if not any(shapes.values()):
+            return compiled_fs(self._slope.solver, filled(self._slope.section, arrays))
+        return broadcast_fs(self._slope, arrays, shapes)
 
     def problem(self, parameters: Sequence[str] = ()) -> Problem:
         """The reliability problem, with g = FS x model_factor - 1.
@@ -136,6 +157,10 @@ class Model:
             monotone=directions(self.section, variables),
             concave=linear and frictionless(self.section) and all_linear(self.variables),
         )
+
+    def _rank(self, name: str) -> int:
+        """The axes that one sample of a variable has."""
+        return 2 if is_field(self._numbers[name]) else 0
 
     def _known(self, values: Mapping[str, Any] | None) -> Mapping[str, Any]:
         for name in values or {}:

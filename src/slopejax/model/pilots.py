@@ -37,6 +37,8 @@ MOST_BENT = 24
 GAP_SAMPLES, LEAST_GAP = 48, 2e-5
 # The share by which a mechanism may be stronger than a pilot's weakest, and be refined too.
 RIVAL = 0.05
+# How near zero g is on a point that counts as lying on the limit state.
+_ON_BOUNDARY = 0.02
 
 
 class Candidates(NamedTuple):
@@ -183,33 +185,44 @@ class Fit:
             np.concatenate([one.table(columns) for one in self.libraries], axis=1), columns
         )
 
+    def pinned(self) -> np.ndarray:
+        """`[populations, 1, dimension]`, the coordinates that each population keeps. NaN for a free one."""
+        return np.full((1, 1, self.problem.dimension), np.nan)
+
     def near_failure(self, start: np.ndarray | None = None) -> np.ndarray:
         """Likely points on the limit state, by subset simulation towards g = 0, from `start` if given.
 
         In few dimensions the normals are widened, so that less likely modes are covered too.
         """
-        dimension, count = self.problem.dimension, self.population
-        width = 1 + min(0.4, 2 / dimension)
+        pins, dimension, count = self.pinned(), self.problem.dimension, self.population
+        width, shape = 1 + min(0.4, 2 / dimension), (len(pins), count, dimension)
+
+        def draw(around: Any, step: Any) -> np.ndarray:
+            u = np.sqrt(1 - step**2) * around + step * width * self.random.normal(size=shape)
+            return np.where(np.isnan(pins), u, pins)
 
         def distance(u: np.ndarray) -> np.ndarray:
-            return np.abs(self.guess(self.evaluator.physical(u)).min(axis=1))
+            g = self.guess(self.evaluator.physical(u.reshape(-1, dimension))).min(axis=1)
+            return np.abs(g).reshape(shape[:2])
 
-        u = width * self.random.normal(size=(count, dimension)) if start is None else start.copy()
-        gap, step = distance(u), 0.6 if start is None else 0.15
+        u = draw(0.0, 1.0) if start is None else start.reshape(shape)
+        gap, step = distance(u), np.full(len(pins), 0.6 if start is None else 0.15)
         for _ in range(24 if start is None else 3):
             order = np.argsort(gap)
-            level = max(gap[order[count // 4]], 0.02)
-            kept = np.resize(order[gap[order] <= level], count)
-            u, gap = u[kept], gap[kept]
+            level = np.maximum(np.take_along_axis(gap, order[:, count // 4, None], axis=1), _ON_BOUNDARY)
+            kept = np.take_along_axis(
+                order, np.arange(count) % (gap <= level).sum(axis=1, keepdims=True), axis=1
+            )
+            u, gap = np.take_along_axis(u, kept[..., None], axis=1), np.take_along_axis(gap, kept, axis=1)
             for _ in range(3):
-                trial = np.sqrt(1 - step**2) * u + step * width * self.random.normal(size=u.shape)
+                trial = draw(u, step[:, None, None])
                 trial_gap = distance(trial)
-                accepted = (trial_gap <= level) & (np.abs(trial).max(axis=1) < 9)
+                accepted = (trial_gap <= level) & (np.abs(trial).max(axis=2) < 9)
                 u[accepted], gap[accepted] = trial[accepted], trial_gap[accepted]
-                step = float(np.clip(step * np.exp(2 * (accepted.mean() - 0.3)), 0.02, 0.95))
-            if level <= 0.02:
+                step = np.clip(step * np.exp(2 * (accepted.mean(axis=1) - 0.3)), 0.02, 0.95)
+            if (level <= _ON_BOUNDARY).all():
                 break
-        return u
+        return u.reshape(-1, dimension)
 
     def apart(self, points: np.ndarray, count: int) -> np.ndarray:
         """The index of some `points`: half at random, and half as far as can be from the others."""

@@ -192,6 +192,18 @@ class Slope(LimitState):
         spatial = any(is_field(variable) for variable in problem.variables.values())
         return (FieldFit if spatial else Fit)(self.bare(), problem).run()
 
+    def prepared_for_sweep(self, problem: Problem, name: str, count: int) -> list[LimitState] | None:
+        spatial = any(is_field(variable) for variable in problem.variables.values())
+        if (
+            spatial
+            or not (self.screening and isinstance(self.solver, SurfaceSearch))
+            or problem.dimension < 2
+        ):
+            return None
+        from slopejax.model.sweep_pilots import SweepFit
+
+        return list(SweepFit(self.bare(), problem, name).for_values(count))
+
     def review(self, problem: Problem, points: np.ndarray, pf: float) -> Review:
         warnings, shares = self.notes.sentences(), {}
         for name, variable in problem.variables.items():

@@ -11,6 +11,7 @@ from slopejax._pytree import is_traced
 from slopejax.errors import InputError
 from slopejax.probability.distributions import Distribution
 from slopejax.probability.variable import Variable, backend
+from slopejax.probability.vector import Vector
 from slopejax.section.grid import Grid
 from slopejax.section.material import RANGES
 from slopejax.section.section import Section
@@ -71,6 +72,8 @@ def numbers_in(section: Section) -> dict[str, Any]:
         name = name_of(path)
         if isinstance(leaf, Variable) and name in _GEOMETRY:
             raise InputError(f"{name} cannot be random, because it changes the geometry. Give a number.")
+        if isinstance(leaf, Vector):
+            raise InputError(f"{name} has arrays for parameters. Give single numbers, or a random field.")
         if is_field(leaf) and path[0].name != "materials":
             raise InputError(f"{name} cannot be a random field. Remove its scale_of_fluctuation.")
         single = not isinstance(leaf, Grid) and (isinstance(leaf, Variable) or np.ndim(leaf) == 0)

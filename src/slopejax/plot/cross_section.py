@@ -28,7 +28,7 @@ SOILS = (
 _POND: dict[str, Any] = {"color": style.WATER, "alpha": 0.2, "lw": 0}
 _LABEL: dict[str, Any] = {"ha": "center", "va": "bottom", "size": 8, "clip_on": True}
 _HATCHES = (None, "..", "//", "xx")
-# Each failing sample costs a call of the solver. This many nominal seconds are spent on them.
+# The nominal seconds that are spent on solving failing samples again.
 _SECONDS = 10.0
 
 Entries = list[tuple[Any, str]]
@@ -57,7 +57,8 @@ def failing_surfaces(model: Model, result: Result, *, most: int = 60, ax: Axes |
     The surfaces of the design points are dashed. With neither, the critical surface at the means is dotted.
 
     Args:
-        most: The number of samples to draw. Each costs a call of the solver, so a slow solver gets fewer.
+        most: The number of samples to draw. Where the result does not hold their surfaces, each costs a call
+            of the solver, so a slow solver gets fewer.
     """
     ax, entries = _draw_section(model, ax)
     surfaces = _weighted_surfaces(model, result, most)
@@ -106,14 +107,18 @@ def _weighted_surfaces(model: Model, result: Result, most: int) -> list[tuple[li
         raise InputError("The result belongs to another model. Give the model that was analysed.")
     weights = np.asarray(result.failing.weights, dtype=float)
     weights = weights / weights.sum() if weights.sum() > 0 else np.full(len(weights), 1 / len(weights))
-    count = int(np.clip(_SECONDS / problem.limit_state.seconds, 1, max(most, 1)))
+    kept, known = result.failing.mechanism_of, result.failing.mechanisms
+    count = int(np.clip(most if known else _SECONDS / problem.limit_state.seconds, 1, max(most, 1)))
     chosen = np.arange(len(weights))
     if count < len(weights):  # Systematic resampling keeps each mechanism's share.
         picks = np.searchsorted(np.cumsum(weights), (np.arange(count) + 0.5) / count)
         chosen, weights = np.unique(picks, return_counts=True)
     found: dict[bytes, tuple[list[np.ndarray], float]] = {}
     for index, weight in zip(chosen, weights, strict=True):
-        lines = slip_lines(problem.limit_state.mechanism(problem.to_physical(result.failing.u[index])))
+        if kept is None:
+            lines = slip_lines(problem.limit_state.mechanism(problem.to_physical(result.failing.u[index])))
+        else:
+            lines = slip_lines(known[kept[index]])
         if lines:
             key = np.concatenate(lines).round(2).tobytes()
             found[key] = (lines, float(weight) + found.get(key, (lines, 0.0))[1])

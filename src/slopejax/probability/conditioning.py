@@ -41,7 +41,8 @@ class Conditioning:
         """The normal scores of the readings as independent standard normals."""
         if backend(self, scores)[0] is np:
             return self.whiten @ np.bincount(self.group, scores * self.share)
-        return product(self.whiten, jax.ops.segment_sum(scores * self.share, self.group, len(self.cells)))
+        own = self.group == np.arange(len(self.cells))[:, None]
+        return product(self.whiten, jax.numpy.where(own, scores * self.share, 0).sum(axis=1))
 
     def apply(self, z: Any, scores: Any) -> Any:
         """The realisation `z`, given the normal `scores` of the readings. For z = 0, the kriged mean."""

@@ -16,6 +16,7 @@ from slopejax._pytree import is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.probability.distribution import NODES, WEIGHTS, Distribution
 from slopejax.probability.variable import Variable, backend
+from slopejax.probability.vector import Vector
 
 Pair = tuple[str, str]
 _ORDERS = np.arange(1, 65)
@@ -67,6 +68,10 @@ def _check_kinds(label: str, first: Any, second: Any) -> None:
     fields = [not isinstance(variable, Distribution) for variable in (first, second)]
     if not any(fields) or first.size == 0 or second.size == 0:
         return
+    if isinstance(first, Vector) or isinstance(second, Vector):
+        raise InputError(
+            f"{label} names a vector, whose entries are independent. Give each entry a name of its own."
+        )
     if not all(fields):
         raise InputError(
             f"{label} joins a random field to a single number. Give both the same "

@@ -1,5 +1,6 @@
 """What all scalar distributions share: their parameters, the checks on them, and truncation."""
 
+import inspect
 import numbers
 from typing import Any, ClassVar, Self
 
@@ -10,6 +11,7 @@ from slopejax._pytree import assign, changed, is_traced
 from slopejax.errors import InputError, unknown
 from slopejax.probability.tails import BEYOND, normal_score, positive, score_of_log_tail
 from slopejax.probability.variable import Variable, backend
+from slopejax.probability.vector import Vector
 
 # The trapezoidal rule converges geometrically on smooth functions of a standard normal.
 NODES = np.linspace(-10.0, 10.0, 401)
@@ -19,12 +21,34 @@ _LEAVES = ("mean", "std", "lower", "upper")
 _REMOTE = 1e-12
 
 
-class Distribution(Variable):
+class _Broadcasting(type):
+    """Makes a distribution with arrays for parameters a `Vector`."""
+
+    def __call__(cls, *arguments: Any, **keywords: Any) -> Any:
+        given = dict(enumerate(arguments)) | keywords
+        if not any(isinstance(value, list | tuple) or getattr(value, "ndim", 0) for value in given.values()):
+            return super().__call__(*arguments, **keywords)
+
+        def make(_: int, own: dict[Any, Any]) -> Any:
+            return cls(
+                *(own[place] for place in range(len(arguments))), **{key: own[key] for key in keywords}
+            )
+
+        return Vector.broadcast(make, given)
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        """That of the family, which the method above would hide from `help` and from the model file."""
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
+
+
+class Distribution(Variable, metaclass=_Broadcasting):
     """A scalar distribution, given by its `mean` with either `std` or `cov` (std / |mean|).
 
     These describe the quantity itself, never its logarithm, and hold before truncation to `lower` and
     `upper`. A `std` of 0 makes a constant. Methods work elementwise: in JAX on JAX arrays, and otherwise
-    in NumPy.
+    in NumPy. Arrays for parameters make a vector of independent quantities, for a `Problem`.
     """
 
     mean: Any

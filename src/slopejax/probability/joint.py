@@ -9,7 +9,7 @@ import numpy as np
 from slopejax._pytree import is_traced, pytree, static
 from slopejax.probability.correlation import Block, Pair, checked_correlations, find_blocks, mixing_matrix
 from slopejax.probability.distributions import Beta, Distribution, Gamma
-from slopejax.probability.variable import Variable, backend
+from slopejax.probability.variable import Variable, backend, member_of, stack_of
 
 _FEW = 8  # up to this many like variables are mapped one by one, which fuses best
 
@@ -67,7 +67,7 @@ class Joint:
 
     @property
     def correlations(self) -> dict[Pair, Any]:
-        return {pair: _item(self.coefficients, i) for i, pair in enumerate(self.pairs)}
+        return {pair: member_of(self.coefficients, i) for i, pair in enumerate(self.pairs)}
 
     @property
     def slices(self) -> dict[str, slice]:
@@ -134,15 +134,8 @@ class Joint:
 
 
 def _stack(variables: list[Variable]) -> Variable:
-    if not isinstance(variables[0], Distribution):
-        return variables[0]
-    xp, _ = backend(variables)
-    return jax.tree.map(lambda *values: xp.asarray(values), *variables)
+    return stack_of(variables) if isinstance(variables[0], Distribution) else variables[0]
 
 
 def _member(stack: Any, i: int) -> Any:
-    return jax.tree.map(lambda values: _item(values, i), stack) if isinstance(stack, Distribution) else stack
-
-
-def _item(values: Any, i: int) -> Any:
-    return values[i].item() if isinstance(values, np.ndarray) else values[i]
+    return member_of(stack, i) if isinstance(stack, Distribution) else stack

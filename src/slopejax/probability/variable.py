@@ -18,6 +18,11 @@ class Variable:
         """How many standard normals it takes: 0 for a constant, 1 for a distribution."""
         raise NotImplementedError
 
+    @property
+    def marginals(self) -> list[Any]:
+        """Its scalar distributions: one for each entry of a vector, and one for all the cells of a field."""
+        return [getattr(self, "marginal", self)]
+
     def from_normal(self, u: Any) -> Any:
         """The physical value for the standard normals `u`."""
         raise NotImplementedError
@@ -39,3 +44,16 @@ def backend(*values: Any) -> tuple[ModuleType, ModuleType]:
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values)):
         return jnp, jax.scipy.special
     return np, scipy.special
+
+
+def stack_of(members: list[Any]) -> Any:
+    """Like distributions as one, with arrays for parameters."""
+    xp, _ = backend(members)
+    return jax.tree.map(lambda *values: xp.asarray(values), *members)
+
+
+def member_of(stack: Any, index: int) -> Any:
+    """One distribution of a `stack`, or one entry of an array."""
+    return jax.tree.map(
+        lambda values: values.item(index) if isinstance(values, np.ndarray) else values[index], stack
+    )

@@ -88,6 +88,8 @@ def conclude(
         verdict = problem.limit_state.review(problem, np.asarray(points, float), pf)
         notes += verdict.warnings
         found |= verdict.details
+        if failing and (known := problem.limit_state.mechanisms(problem, failing.u)):
+            failing = FailingSamples(failing.u, failing.weights, *known)
     return Result(
         method=method,
         pf=pf,

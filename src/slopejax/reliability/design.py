@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from slopejax._pytree import require_concrete
 from slopejax.errors import AnalysisError, InputError, unknown
 from slopejax.reliability.design_steps import Trial, minimise
 from slopejax.reliability.differentiable import reliability_index, require_differentiable
@@ -86,6 +87,7 @@ def design(
     """
     if not callable(build) or not callable(cost):
         raise InputError("'build' and 'cost' must be functions of a dict of the design variables.")
+    require_concrete("design", (bounds, start, target_beta))
     target, seed = positive_number("target_beta", target_beta), checked_seed(seed)
     steps, corrections = whole_number("steps", steps), whole_number("corrections", corrections, least=0)
     space = _Space(build, cost, bounds)

@@ -54,7 +54,7 @@ def reliability_index(
 
 def require_differentiable(problem: Problem) -> None:
     """Refuse a problem that has no gradient, or nothing random."""
-    require_problem(problem)
+    require_problem(problem, traceable=True)
     if not problem.limit_state.differentiable:
         raise InputError(
             "This limit state has no gradient. Use a limit equilibrium method or a pure JAX function, or "

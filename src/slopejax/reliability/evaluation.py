@@ -103,6 +103,17 @@ class Evaluator:
             return self.screened(u, sign_only=sign_only, refine=refine)
         return self._counted(settled.values.astype(float))
 
+    def made_exact(self, u: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """`values` that were screened but not refined, with their exact signs. No call is counted."""
+        band = self.problem.limit_state.refinement_band
+        close = np.flatnonzero(np.abs(values) <= max(self._band or 0.0, band))
+        if not (band and len(close)):
+            return values
+        rows, place = np.unique(u[close], axis=0, return_inverse=True)
+        values = values.copy()
+        values[close] = self._refined(rows, self._map("__call__", rows), sign_only=True)[place.ravel()]
+        return values
+
     def leading_gradient(self, u: Any) -> tuple[np.ndarray, np.ndarray]:
         """`value_and_grad`, or what is enough to lead a sampler if that is quicker."""
         rough = self.problem.limit_state.rough_gradient(self.problem, self._rows(u))

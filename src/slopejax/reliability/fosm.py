@@ -8,6 +8,7 @@ from jax import Array
 
 from slopejax._precision import float_type
 from slopejax.probability.distributions import Distribution, Normal
+from slopejax.probability.vector import Vector
 from slopejax.reliability.affine import is_affine
 from slopejax.reliability.conclusion import Counts, conclude
 from slopejax.reliability.limit_state import Values
@@ -83,9 +84,7 @@ def _differences(problem: Problem, random: Values, fixed: Values) -> tuple[float
     count = 1 + sum(mean.size for mean in random.values())
     rows, places, start = {}, {}, 1
     for name, mean in random.items():
-        step = limit_state.difference_step * float(
-            getattr(variables[name], "marginal", variables[name]).deviation()
-        )
+        step = limit_state.difference_step * getattr(variables[name], "marginal", variables[name]).deviation()
         moved = (mean + np.maximum(step, 16 * np.spacing(abs(mean)))).astype(mean.dtype)
         table, own = np.tile(mean.ravel(), (count, 1)), np.arange(start, start + mean.size)
         table[own, own - start] = moved.ravel()
@@ -110,8 +109,8 @@ def _deviation(problem: Problem, gradients: dict[str, np.ndarray]) -> tuple[floa
     def covariance(first: str, second: str) -> float:
         """Between the terms of two variables, if they were fully correlated."""
         one, other = variables[first], variables[second]
-        if isinstance(one, Distribution):
-            return float(gradients[first] * one.deviation() * gradients[second] * other.deviation())
+        if isinstance(one, Distribution | Vector):
+            return float(np.sum(gradients[first] * one.deviation() * gradients[second] * other.deviation()))
         scale = float(other.marginal.deviation() / one.marginal.deviation())
         return scale * float(np.sum(gradients[second] * one.covariance_product(gradients[first])))
 
@@ -126,7 +125,7 @@ def _deviation(problem: Problem, gradients: dict[str, np.ndarray]) -> tuple[floa
 
 def _is_exact(problem: Problem, random: Values, fixed: Values) -> bool:
     """Whether g is certainly normally distributed."""
-    marginals = (getattr(problem.variables[name], "marginal", problem.variables[name]) for name in random)
+    marginals = (one for name in random for one in problem.variables[name].marginals if one.size)
     if not all(isinstance(marginal, Normal) and not marginal.truncated for marginal in marginals):
         return False
     return problem.limit_state.seconds < _FORMULA_SECONDS and is_affine(

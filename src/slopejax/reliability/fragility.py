@@ -1,19 +1,24 @@
 """Pf as a function of one parameter, such as a water level."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
 
+from slopejax._pytree import require_concrete
 from slopejax.errors import InputError
-from slopejax.probability.distributions import Distribution
+from slopejax.probability.distributions import Distribution, Uniform
 from slopejax.reliability.annual import annual_failure, interpolate
 from slopejax.reliability.options import checked_seed
 from slopejax.reliability.problem import Problem
-from slopejax.reliability.result import Result
+from slopejax.reliability.result import Result, kind_of
 from slopejax.reliability.subject import as_problem, estimate
+
+# The fewest neighbouring values that share the surfaces of a slope, and the most groups of them.
+_FEWEST_SHARING, _MOST_GROUPS = 8, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +121,7 @@ def fragility(
     """
     if not isinstance(parameter, str):
         raise InputError(f"'parameter' must be a name such as 'water.level', not {parameter!r}.")
+    require_concrete("fragility", values)
     seed, values = checked_seed(seed), _checked_values(values)
     load = None
     if callable(subject):
@@ -126,9 +132,47 @@ def fragility(
         if variable is not None and variable.size:
             _require_independent(problem, parameter)
             load = variable if isinstance(variable, Distribution) else None
+        if variable is not None and len(values) >= _FEWEST_SHARING:
+            groups = np.array_split(values, min(len(values) // _FEWEST_SHARING, _MOST_GROUPS))
+            run = partial(estimate, estimator, seed=seed, options=options)
+            results = tuple(
+                result for group in groups for result in _together(problem, parameter, group, run)
+            )
+            return Fragility(parameter, values, results, load)
         problems = [problem.replace({parameter: float(value)}) for value in values]
-    results = tuple(estimate(estimator, problem, seed, options) for problem in problems)
-    return Fragility(parameter, values, results, load)
+    return Fragility(
+        parameter, values, tuple(estimate(estimator, one, seed, options) for one in problems), load
+    )
+
+
+def _together(
+    problem: Problem, name: str, values: np.ndarray, run: Callable[[Problem], Result]
+) -> list[Result]:
+    """The results at neighbouring `values`. What the audit of a shared stand-in finds holds for them all."""
+    problems = [problem.replace({name: float(value)}) for value in values]
+    spread = problem.replace({name: Uniform(values[0], values[-1])})
+    shared = problem.limit_state.prepared_for_sweep(spread, name, len(values))
+    if shared is None:
+        return [run(one) for one in problems]
+    results = [run(one.with_stand_in(stand_in)) for one, stand_in in zip(problems, shared, strict=True)]
+    found = [
+        (value, text)
+        for value, one in zip(values, results, strict=True)
+        for text in one.details.get("search", {}).get("warnings", ())
+    ]
+    kinds = {
+        kind_of(text): f"At {name} = {value:g}, which shares its surfaces: {text}" for value, text in found
+    }
+    return [
+        replace(
+            one,
+            warnings=(
+                *one.warnings,
+                *(text for kind, text in kinds.items() if kind not in map(kind_of, one.warnings)),
+            ),
+        )
+        for one in results
+    ]
 
 
 def _with_parameter(subject: Any, parameter: str) -> Problem:

@@ -28,8 +28,9 @@ class Identity(NamedTuple):
     def of(cls, problem: Problem) -> "Identity":
         """The identity of a prepared problem."""
         limit_state, numbers = problem.limit_state, [problem.dimension]
-        for variable in problem.variables.values():
-            marginal: Any = jax.device_get(getattr(variable, "marginal", variable))
+        for marginal in jax.device_get(
+            [one for variable in problem.variables.values() for one in variable.marginals]
+        ):
             known = (
                 marginal.from_normal(np.array([-2.0, 0.5, 3.0])) if marginal.size else marginal.expectation()
             )

@@ -111,6 +111,13 @@ class LimitState:
         """A faster stand-in, fitted to the distributions of `problem` at a one-off cost on the host."""
         return self
 
+    def prepared_for_sweep(self, problem: "Problem", name: str, count: int) -> list["LimitState"] | None:
+        """Stand-ins for `count` rising values of `name`, which is uniform over them in `problem`.
+
+        None if they would share no work.
+        """
+        return None
+
     def starting_points(self) -> np.ndarray | None:
         """Points in standard normal space near the design points of the known failure modes."""
         return None
@@ -119,8 +126,8 @@ class LimitState:
         """How one sample fails, such as its slip surface, as plain JSON data. None if unknown."""
         return None
 
-    def mechanisms(self, problem: "Problem", u: np.ndarray) -> list[Any] | None:
-        """The same for each row of `u`, if they are known without a search."""
+    def mechanisms(self, problem: "Problem", u: np.ndarray) -> tuple[list[Any], np.ndarray] | None:
+        """The distinct mechanisms of the rows of `u` and the index of each row's, if they need no search."""
         return None
 
     def review(self, problem: "Problem", points: np.ndarray, pf: float) -> Review:

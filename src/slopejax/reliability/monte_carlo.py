@@ -196,7 +196,7 @@ class _Run:
 
     def _sweep(self, progress: Progress) -> None:
         """Add samples until the run may stop, or until its screen proves unsafe."""
-        sweep = Sweep(self.problem, self.sampler, self.state.band, self.thresholds)
+        sweep = Sweep(self.problem, self.sampler, self.state.band, self.thresholds, self.samples)
         sweep.distribution, sweep.earlier = self.state.distribution, self.state.tally
         if self.thresholds is not None and sweep.distribution is None:
             sweep.choose_bins(self.samples)

@@ -4,9 +4,14 @@ import math
 import numbers
 from typing import Any
 
+import jax
 import numpy as np
 
+from slopejax._pytree import is_traced, require_concrete
 from slopejax.errors import InputError
+
+# The largest prime under 2^64, by which a longer key is folded.
+_PRIME = 2**64 - 59
 
 
 def whole_number(key: str, value: Any, *, least: int = 1, most: int = 2**48) -> int:
@@ -29,6 +34,15 @@ def positive_number(key: str, value: Any) -> float:
 
 
 def checked_seed(seed: Any) -> int:
+    """A whole number or a PRNG key, as a whole number. `jax.random.key(n)` gives `n`."""
+    if is_traced(seed):
+        require_concrete("An estimator", seed)
+    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.ndim:
+            raise InputError(f"'seed' holds {seed.size} keys. Give one.")
+        seed = jax.random.key_data(seed)
+    if getattr(seed, "dtype", None) == np.uint32 and seed.shape in ((2,), (4,)):
+        return int.from_bytes(np.asarray(seed, ">u4").tobytes()) % (2**64 if len(seed) == 2 else _PRIME)
     return whole_number("seed", seed, least=0, most=2**64 - 1)
 
 

@@ -17,6 +17,7 @@ _NUMBERS = (int, float, np.number, np.ndarray, jax.Array)
 _TRACED = ("__call__", "sign", "screen")
 # How many objects deep the search goes. Beyond that, an object is known by its identity alone.
 _DEEPEST = 12
+_TRACER = "a tracer"
 
 
 class _Usage(NamedTuple):
@@ -59,12 +60,17 @@ def outside_numbers(function: Any) -> tuple[Any, ...]:
     return tuple(_snapshot(function, {}, _Usage(), 0))
 
 
+def reads_tracer(function: Any) -> bool:
+    """Whether `function` reaches a number that JAX is tracing."""
+    return any(isinstance(part, tuple) and part[:1] == (_TRACER,) for part in outside_numbers(function))
+
+
 def _snapshot(value: Any, seen: dict[int, Any], user: _Usage, depth: int) -> Iterator[Any]:
     """The state of `value`, which the code `user` has reached."""
     if value is None or isinstance(value, int | float | str | np.number | np.bool_):
         yield repr(value)
     elif isinstance(value, jax.core.Tracer):
-        yield id(value)
+        yield _TRACER, id(value)
     elif isinstance(value, np.ndarray | jax.Array):
         if isinstance(value, np.ndarray) or not jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
             yield hashlib.sha256(np.asarray(value).tobytes()).digest()

@@ -17,6 +17,7 @@ from scipy.special import ndtri
 from slopejax._devices import shared_out
 from slopejax._kernel import Kernel
 from slopejax._precision import float_type
+from slopejax._pytree import require_concrete
 from slopejax.errors import AnalysisError, InputError
 from slopejax.reliability.conclusion import conclude
 from slopejax.reliability.differentiable import require_differentiable
@@ -60,6 +61,7 @@ def pf_gradient(
     """
     if not callable(build):
         raise InputError("pf_gradient takes a function from the parameters to a Problem or a Model.")
+    require_concrete("pf_gradient", parameters)
     parameters = jax.tree.map(lambda value: np.asarray(value, float)[()], parameters)
     raw = as_problem(build(parameters))
     require_differentiable(raw)

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slopejax._pytree import assign, changed, is_traced
+from slopejax._pytree import assign, changed, is_traced, require_concrete
 from slopejax.errors import InputError, unknown
 from slopejax.probability.correlation import Pair
-from slopejax.probability.distributions import Constant
+from slopejax.probability.distributions import Constant, Distribution
 from slopejax.probability.joint import Joint
 from slopejax.probability.variable import Variable
+from slopejax.probability.vector import Vector
 from slopejax.reliability.function import Function
 from slopejax.reliability.limit_state import LimitState, Values
-from slopejax.reliability.outside_numbers import outside_numbers
+from slopejax.reliability.outside_numbers import outside_numbers, reads_tracer
 
 
 @jax.tree_util.register_pytree_node_class
@@ -25,7 +26,8 @@ class Problem:
 
     Args:
         limit_state: g as a pure JAX function of a dict with one sample's values. Failure is g <= 0.
-        variables: a distribution, a random field or a plain number for each name.
+        variables: a distribution, a random field or a plain number for each name. A list of distributions,
+            or one with arrays for parameters, gives g a vector of independent values.
         correlations: Pearson coefficients, as in ``{("r", "s"): 0.5}``. Other pairs are independent.
             With 1 or -1, two variables rise and fall together and share one standard normal.
         monotone: the sign of dg/dx for the variables where it never changes, as in ``{"r": 1, "s": -1}``.
@@ -172,6 +174,13 @@ class Problem:
                 one._prepared = outside_numbers(one.limit_state), ready
         return ready
 
+    def with_stand_in(self, stand_in: LimitState) -> "Problem":
+        """This problem, with `stand_in` as what `prepared` gives."""
+        twin, ready = changed(self), self.with_limit_state(stand_in)
+        for one in (twin, ready):
+            one._prepared = outside_numbers(one.limit_state), ready
+        return twin
+
     def __repr__(self) -> str:
         shown = [f"{name!r}: {variable!r}" for name, variable in list(self.variables.items())[:12]]
         more = ", ..." if len(self._joint.names) > 12 else ""
@@ -195,11 +204,14 @@ class Problem:
         return problem
 
 
-def require_problem(problem: object) -> None:
-    """Refuse anything but a Problem as the first argument of an estimator."""
+def require_problem(problem: object, *, traceable: bool = False) -> None:
+    """Refuse anything but a Problem for an estimator, and a transformation unless it is `traceable`."""
     if not isinstance(problem, Problem):
         hint = "Call its .problem() first." if hasattr(problem, "problem") else "Build one with sj.Problem."
         raise InputError(f"An estimator takes a Problem, not a {type(problem).__name__}. {hint}")
+    if not traceable:
+        g = problem.limit_state
+        require_concrete("An estimator", problem, reads_tracer(g.function if isinstance(g, Function) else g))
 
 
 def _as_limit_state(limit_state: Any) -> LimitState:
@@ -220,6 +232,10 @@ def _state_of(limit_state: LimitState) -> tuple[Any, ...]:
 def _as_variable(name: str, value: Any) -> Variable:
     if isinstance(value, Variable):
         return value
+    if isinstance(value, list | tuple) and any(isinstance(entry, Distribution) for entry in value):
+        members = [_as_variable(name, entry) for entry in value]
+        if all(isinstance(member, Distribution) for member in members):
+            return Vector.of(members)
     try:
         return Constant(value)
     except InputError:

@@ -2,7 +2,8 @@
 
 import html
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,10 +31,17 @@ class DesignPoint:
 
 @dataclass(frozen=True, eq=False)
 class FailingSamples:
-    """Some failing points `u[n, d]` in standard normal space, with their relative `weights[n]`."""
+    """Some failing points `u[n, d]` in standard normal space, with their relative `weights[n]`.
+
+    Attributes:
+        mechanisms: The distinct ways in which they fail, where the limit state knows them without a search.
+        mechanism_of: `[n]`, the index of each point's.
+    """
 
     u: np.ndarray
     weights: np.ndarray
+    mechanisms: Sequence[Any] = ()
+    mechanism_of: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -114,6 +122,11 @@ class Result:
         return (
             f"<div class='tex2jax_ignore mathjax_ignore'><table>{''.join(rows)}</table>{''.join(notes)}</div>"
         )
+
+
+def kind_of(warning: str) -> str:
+    """What warnings that differ only in their figures have in common."""
+    return re.sub(r"\[.*\]|[-+.e\d]", "", warning)
 
 
 def _probability(p: float) -> str:

@@ -22,6 +22,10 @@ from slopejax.reliability.programs import steps
 from slopejax.reliability.samplers import Sampler
 
 HOST_CHUNK = 64
+# A tile that gives every thread of a large GPU a sample, and a chunk that outlasts the call from the host.
+_ACCELERATOR_TILE, _ACCELERATOR_CHUNK = 2**18, 2**23
+# The fewest tiles in a chunk that a short run makes smaller, so that the last one wastes little.
+_FEWEST_TILES = 16
 _PROBE = 7919  # a batch size that marks the per-sample arrays in a trace
 
 
@@ -78,13 +82,6 @@ _tuned = jax.jit(chunk_values, static_argnums=0, compiler_options=_OPTIONS)
 _plain = jax.jit(chunk_values, static_argnums=0)
 
 
-@jax.jit
-def chunk_summary(values: Array, count: Array) -> tuple[Array, Array, Array]:
-    """The failures, the NaNs and the smallest safe value, so that an accelerator can keep its values."""
-    values = jnp.where(jnp.arange(len(values), dtype=np.uint32) < count, values, jnp.inf)
-    return jnp.sum(~(values > 0)), jnp.sum(jnp.isnan(values)), jnp.min(jnp.where(values > 0, values, jnp.inf))
-
-
 class Footprint(NamedTuple):
     """What one sample takes: its largest array, its nominal time on a core, and its multiply-adds."""
 
@@ -127,8 +124,8 @@ def power_of_two(x: float) -> int:
 def sizes(cost: Footprint, memory: int | None) -> tuple[int, int]:
     """The samples in a tile and in a chunk, on a CPU or on an accelerator with `memory` bytes."""
     if memory is not None:
-        tile = power_of_two(min(memory / (256 * cost.width), 0.2 / cost.seconds, 2**24))
-        return tile, max(tile, power_of_two(min(1 / cost.seconds, memory / 512, 2**26)))
+        tile = power_of_two(min(memory / (256 * cost.width), 0.2 / cost.seconds, _ACCELERATOR_TILE))
+        return tile, max(tile, power_of_two(min(1 / cost.seconds, memory / 512, _ACCELERATOR_CHUNK)))
     least = min(512 if cost.products > 2**14 else 64, 2**21 / cost.width)  # a matrix product needs many rows
     tile = power_of_two(min(max(2**17 / cost.width, least), 2**14, 1e-2 / cost.seconds))
     tile = 1 if cost.seconds >= 1e-3 else tile
@@ -136,10 +133,21 @@ def sizes(cost: Footprint, memory: int | None) -> tuple[int, int]:
 
 
 class Kernel:
-    """One method of a limit state, ready to run on the samples of a sampler, on any local device."""
+    """One method of a limit state, ready to run on the samples of a sampler, on any local device.
+
+    Args:
+        most: The most samples that one call will be asked for, as a power of two.
+    """
 
     def __init__(
-        self, kind: str, problem: Problem, sampler: Sampler, memory: int | None, *, signs_only: bool = False
+        self,
+        kind: str,
+        problem: Problem,
+        sampler: Sampler,
+        memory: int | None,
+        *,
+        signs_only: bool = False,
+        most: int | None = None,
     ) -> None:
         self.kind, self.problem, self.sampler = kind, problem, sampler
         self.on_host = problem.limit_state.on_host and kind != "screen"
@@ -150,6 +158,8 @@ class Kernel:
             self.tile, self.chunk, self._evaluator = 1, power_of_two(patience), Evaluator(problem)
         else:
             self.tile, self.chunk = sizes(footprint(kind, problem), memory)
+            if most is not None and most < self.chunk:
+                self.tile, self.chunk = min(self.tile, max(most // _FEWEST_TILES, 1)), most
             shared = shared_batch(problem.limit_state) if kind != "screen" else None
             if shared and self.tile < shared:
                 self.tile, self.chunk = shared, shared * max(self.chunk // shared, 1)

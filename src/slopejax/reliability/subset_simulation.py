@@ -116,13 +116,13 @@ def _descend(evaluator: Evaluator, random: np.random.Generator, size: int, lengt
         seeds = inside[((np.arange(chains) + random.random()) * len(inside) / chains).astype(int)]
         u, g, step = _grow_chains(evaluator, random, u[seeds], g[seeds], threshold, length, step)
         family = np.tile(family[seeds], length)
-    failed = g <= 0
+    failed = ~(evaluator.made_exact(u, g) > 0)
     families = np.unique(family[failed], return_counts=True)[1]
     return _Pass(size, reached, families, thresholds, some_failing(u[failed], np.ones(failed.sum())))
 
 
 def _values(evaluator: Evaluator, u: np.ndarray) -> np.ndarray:
-    g = evaluator.screened(u)
+    g = evaluator.screened(u, refine=False)
     return np.where(np.isnan(g), -np.inf, g)
 
 

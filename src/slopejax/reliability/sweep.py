@@ -2,7 +2,6 @@
 
 import bisect
 import dataclasses
-import functools
 import itertools
 import math
 import threading
@@ -22,11 +21,11 @@ from slopejax.reliability.samplers import Sampler
 from slopejax.reliability.sampling_kernel import (
     HOST_CHUNK,
     Kernel,
-    chunk_summary,
     footprint,
     power_of_two,
 )
 from slopejax.reliability.screening import settle
+from slopejax.reliability.selection import PAGE, Selected, Wanted, select
 from slopejax.reliability.tally import KEPT_FAILING, Tally, count
 
 # The sample counts at which a run records its history and may stop, about 9% apart. They do not depend on
@@ -34,6 +33,8 @@ from slopejax.reliability.tally import KEPT_FAILING, Tally, count
 MILESTONES = sorted({HOST_CHUNK * round(2 ** (k / 8)) for k in range(8 * 43)})
 _NOMINAL_UNSCREENED = 0.01
 _REFINED_AT_ONCE = 256
+# On an accelerator, the samples that a screen passes on in one call.
+_GATHERED = 4096
 
 
 def overrides(limit_state: LimitState, method: str) -> bool:
@@ -62,10 +63,16 @@ class Sweep:
     Args:
         band: screen the samples with this band, or None to pass all of them to the limit state.
         thresholds: if not None, use g itself and tally the distribution of FS as well.
+        samples: the most that the run takes.
     """
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, band: float | None, thresholds: tuple[float, ...] | None
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        band: float | None,
+        thresholds: tuple[float, ...] | None,
+        samples: int,
     ) -> None:
         limit_state = problem.limit_state
         self.sampler, self.band, self.thresholds = sampler, band, thresholds
@@ -77,15 +84,22 @@ class Sweep:
         kind = "sign" if thresholds is None and overrides(limit_state, "sign") else "__call__"
         self._keep_near = overrides(limit_state, "review") or limit_state.refinement_band > 0
         signs_only = band is None and thresholds is None and limit is None and not self._keep_near
-        self._exact = Kernel(kind, problem, sampler, limit, signs_only=signs_only)
-        self._screen = None if band is None else Kernel("screen", problem, sampler, limit)
-        self._chunk = self._exact.chunk
-        if self._screen is not None:
-            patience = power_of_two(0.25 / _after_screen(limit_state))
-            self._chunk = min(self._screen.chunk, max(patience, 1024, self._screen.tile), 2**18)
+        # A short run on an accelerator gets a smaller kernel, in a few sizes.
+        most = None if limit is None else 16 ** max(math.ceil(math.log(samples, 16)), 2)
+        self._screen = None
+        if band is None:
+            self._exact = Kernel(kind, problem, sampler, limit, signs_only=signs_only, most=most)
+            self._chunk = self._exact.chunk
+        else:
+            patience = max(power_of_two((0.25 if limit is None else 8) / _after_screen(limit_state)), 1024)
+            self._screen = Kernel("screen", problem, sampler, limit, most=most and min(most, patience))
+            self._exact = Kernel(kind, problem, sampler, limit, most=most and min(most, _GATHERED))
+            self._chunk = self._screen.chunk
+            if limit is None:
+                self._chunk = min(self._chunk, max(patience, self._screen.tile), 2**18)
         self._checks = 16 if limit_state.seconds < 1e-3 else 2
-        final = not self._exact.on_host and not limit_state.refinement_band
-        self._summarise = limit is not None and final and sampler.designs == 1
+        # A histogram uses every value. On a CPU, the host reads them all in place.
+        self._selects = limit is not None and thresholds is None and self._chunk % (2 * PAGE) == 0
         self._pilot = np.empty(0)
         self._stopped = threading.Event()
 
@@ -118,24 +132,26 @@ class Sweep:
         cuts = [0, *(milestone - chunk.start for milestone in inside), len(chunk)]
         screened = None
         if self._screen is not None and self.band is not None:
-            screen = np.asarray(self._screen.run(device, chunk.start, len(chunk)))[: len(chunk)]
-            exact = functools.partial(self._gathered, device, chunk.start)
+            screen, offsets, others = self._fetched(self._screen, device, chunk, cuts)
+
+            def exact(places: np.ndarray) -> np.ndarray:
+                return self._gathered(device, chunk.start, places if offsets is None else offsets[places])
+
             screened = settle(screen, self.band, exact, checks=self._checks, is_g=self._exact.kind != "sign")
             values = screened.values
         elif chunk.stop <= len(self._pilot):
-            values = self._pilot[chunk.start : chunk.stop]
+            values, offsets, others = Selected(self._pilot[chunk.start : chunk.stop])
         else:
-            values = self._exact.run(device, chunk.start, len(chunk))
-            if self._summarise and not inside and self.distribution is None:
-                summary = self._summary(values, len(chunk))
-                if summary is not None:
-                    return [summary]
-            values = self._refined(np.asarray(values)[: len(chunk)], chunk.start)
-        parts = []
-        for first, last in itertools.pairwise(cuts):
-            part = count(
-                values[first:last], chunk.start + first, self.sampler.designs, self.earlier, self._keep_near
-            )
+            values, offsets, others = self._fetched(self._exact, device, chunk, cuts)
+            values = self._refined(values, chunk.start, offsets)
+        parts, ends = [], cuts if offsets is None else np.searchsorted(offsets, cuts)
+        for index, (first, last) in enumerate(itertools.pairwise(ends)):
+            numbers = chunk.start + (first if offsets is None else offsets[first:last])
+            part = count(values[first:last], numbers, self.sampler.designs, self.earlier, self._keep_near)
+            if others is not None:
+                part = dataclasses.replace(
+                    part, samples=cuts[index + 1] - cuts[index], failures=part.failures + others[index]
+                )
             if self.distribution is not None:
                 part = self.distribution.added(part, values[first:last])
             if screened is not None:
@@ -144,14 +160,17 @@ class Sweep:
             parts.append(part)
         return parts
 
-    def _summary(self, values: Any, samples: int) -> Tally | None:
-        """The tally from sums on the device, unless the chunk holds samples that must be kept."""
-        failed, nans, margin = (x.item() for x in chunk_summary(values, np.uint32(samples)))
-        if failed and len(self.earlier.failing) < KEPT_FAILING:
-            return None
-        if self._keep_near and margin < self.earlier.margin_to_beat:
-            return None
-        return Tally(samples=samples, failures=np.array([failed]), nans=nans)
+    def _fetched(self, kernel: Kernel, device: Any, chunk: range, cuts: list[int]) -> Selected:
+        """The values of `kernel` on a chunk. From an accelerator, only those that the host has to see."""
+        values = kernel.run(device, chunk.start, len(chunk))
+        if kernel.on_host or not self._selects:
+            return Selected(np.asarray(values)[: len(chunk)])
+        screening = kernel is self._screen
+        reach = self.band if screening else kernel.problem.limit_state.refinement_band
+        wanted = Wanted(reach, KEPT_FAILING - len(self.earlier.failing), self.earlier.margin_to_beat)
+        return select(
+            values, chunk.start, cuts, wanted, self.sampler.designs, self._checks * screening, self._keep_near
+        )
 
     def _gathered(self, device: Any, start: int, offsets: np.ndarray) -> np.ndarray:
         """The limit state at the samples `start + offsets`."""

@@ -85,8 +85,16 @@ class Tally:
         return cls(**(data | arrays))
 
 
-def count(values: np.ndarray, start: int, designs: int, earlier: Tally, keep_near: bool) -> Tally:
-    """Tally the samples from `start` on. What cannot displace anything in `earlier` is left out."""
+def count(values: np.ndarray, numbers: Any, designs: int, earlier: Tally, keep_near: bool) -> Tally:
+    """Tally some samples. What cannot displace anything in `earlier` is left out.
+
+    Args:
+        numbers: Of each sample, or of the first if they follow each other.
+    """
+
+    def numbered(places: np.ndarray) -> np.ndarray:
+        return numbers[places] if np.ndim(numbers) else numbers + places
+
     safe = values > 0
     failed = len(values) - int(np.count_nonzero(safe))
     found: dict[str, Any] = {"failures": np.array([failed] + [0] * (designs - 1))}
@@ -95,7 +103,7 @@ def count(values: np.ndarray, start: int, designs: int, earlier: Tally, keep_nea
     elif failed and np.isnan(values.min()):
         found["nans"] = int(np.count_nonzero(np.isnan(values)))
     if failed and (designs > 1 or len(earlier.failing) < KEPT_FAILING):
-        failing = start + np.flatnonzero(~safe)
+        failing = numbered(np.flatnonzero(~safe))
         found |= {
             "failing": failing[:KEPT_FAILING],
             "failures": np.bincount(failing % designs, minlength=designs),
@@ -103,7 +111,7 @@ def count(values: np.ndarray, start: int, designs: int, earlier: Tally, keep_nea
     if keep_near:
         near = np.flatnonzero(safe & (values < earlier.margin_to_beat))
         near = near[smallest(values[near], KEPT_NEAR)]
-        found |= {"near": start + near, "margins": values[near].astype(float)}
+        found |= {"near": numbered(near), "margins": values[near].astype(float)}
     return Tally(samples=len(values), **found)
 
 

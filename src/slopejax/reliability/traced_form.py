@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp
 
+from slopejax.probability.vector import Vector
 from slopejax.reliability.descent import CONVERGED, FAILED, Descent, Evaluate, Plane, descend, length, select
 from slopejax.reliability.line_check import LINES, STEPS, Lines
 from slopejax.reliability.plane_union import Union, union
@@ -46,10 +47,14 @@ class _Progress(NamedTuple):
 
 def probe_directions(problem: Problem) -> np.ndarray:
     """Both ways along each variable's axis, or a field's leading ones, and along two diagonals."""
-    parts = [range(part.start, part.stop)[:_FIELD_AXES] for part in problem.slices.values()]
+    vectors = {name for name, variable in problem.variables.items() if isinstance(variable, Vector)}
+    parts = [
+        range(part.start, part.stop)[: None if name in vectors else _FIELD_AXES]
+        for name, part in problem.slices.items()
+    ]
     ranked = sorted((rank, axis) for part in parts for rank, axis in enumerate(part))
     axes = list(dict.fromkeys(axis for _, axis in ranked))
-    axes = axes[: max(_AXES, len(parts))]
+    axes = axes[: max(_AXES, sum(len(one.marginals) for one in problem.variables.values()))]
     rows = np.zeros((len(axes), problem.dimension))
     rows[np.arange(len(axes)), axes] = 1
     if len(axes) > 1:

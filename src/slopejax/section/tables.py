@@ -186,7 +186,7 @@ def tabulated(section: Section | Tables, spare: bool = False) -> Tables:
 
 
 def _filled_up(entries: Sequence[Any], count: int) -> list[Any]:
-    return [*entries, *entries[-1:] * (count - len(entries))]  # type: ignore[operator]
+    return [*entries, *[entries[-1]] * (count - len(entries))]
 
 
 def _flags(flags: list[bool]) -> np.ndarray | None:

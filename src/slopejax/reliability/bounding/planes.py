@@ -103,8 +103,9 @@ def _safe_neighbours(tally: Tally) -> tuple[np.ndarray, float]:
     # The screen is moved away from the boundary, so that it lets the samples near it through.
     screen = certificates.screen(with_failed=False) + 0.5
     found, read = [tally.failing[:0]], 0
-    while read < min(span, 64 * space.chunk) and sum(map(len, found)) < 10 * KEPT_FAILURES:
-        end = min(read + space.chunk, span)
-        z, read = space.draw(read, end, screen)[1], end
-        found.append(z[certificates.classify(z) == SAFE])
+    for drawn in space.draws(0, min(span, 64 * space.chunk), span, screen):
+        found.append(drawn.points[certificates.classify(drawn.points) == SAFE])
+        read = drawn.end
+        if sum(map(len, found)) >= 10 * KEPT_FAILURES:
+            break
     return np.concatenate(found), span / max(read, 1)

@@ -5,23 +5,34 @@ number is therefore centred, scaled by its spread and signed so that g rises wit
 """
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slopejax import _devices
 from slopejax._precision import float_type
 from slopejax.errors import InputError, unknown
 from slopejax.reliability import stream
 from slopejax.reliability.problem import Problem
+from slopejax.reliability.selection import columns_of
 
 OPEN, SAFE, FAILED = 0, 1, 2
 SCREEN_POINTS = 8
 _CHEAP_SECONDS = 1e-5
 _CHEAP_BATCH = 64
+
+
+class Drawn(NamedTuple):
+    """A chunk up to sample `end`: the `numbers` and `points` that its screen left open, and `failures`."""
+
+    end: int
+    numbers: np.ndarray
+    points: np.ndarray
+    failures: int
 
 
 def random_names(problem: Problem) -> list[str]:
@@ -78,7 +89,8 @@ class Space:
         self.problem, self.seed = problem, seed
         self.names = random_names(problem)
         self.evaluations = self.nans = 0
-        self._on_device = jax.device_put(problem)
+        self._compiled = problem.for_kernels()
+        self._on_device = _devices.resident(self._compiled, _devices.devices()[0])
         shapes = jax.eval_shape(
             Problem.to_physical, self._on_device, np.zeros(problem.dimension, float_type())
         )
@@ -91,7 +103,8 @@ class Space:
         declared = np.repeat([problem.monotone.get(name, 0) for name in self.names], self.sizes)
         self.known, self.signs = declared != 0, np.where(declared < 0, -1.0, 1.0)
         self.chunk = int(2 ** np.clip(np.floor(np.log2(2**19 / len(declared))), 8, 16))
-        x = self._draw(0, np.full((2, SCREEN_POINTS, len(declared)), np.nan))[0][:, :4096].astype(float)
+        nothing = np.full((2, SCREEN_POINTS, len(declared)), np.nan)
+        x = np.asarray(self._draw(0, nothing, _devices.devices()[0])[0], float)[:, :4096]
         lower, self.centre, upper = np.quantile(x, [0.16, 0.5, 0.84], axis=1)
         self.unit = self.signs * np.where(upper > lower, (upper - lower) / 2, 1.0)
         self.reference = self.to_points(x.T)
@@ -129,12 +142,24 @@ class Space:
         pairs = list(zip(self.labels, self.to_physical(z), strict=True))
         return ", ".join(f"{label} = {value:.5g}" for label, value in pairs[:8]) + ", ..." * (len(pairs) > 8)
 
-    def draw(self, start: int, stop: int, screen: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-        """The numbers and points of the samples that `screen` leaves open, and how many it finds failed."""
-        x, state = self._draw(start, screen)
-        rows = np.flatnonzero(state[: stop - start] == OPEN)
-        failures = int(np.count_nonzero(state[: stop - start] == FAILED))
-        return start + rows, self.to_points(x[:, rows].T), failures
+    def draws(self, start: int, last: int, stop: int, screen: np.ndarray) -> Iterator[Drawn]:
+        """Chunk after chunk from `start` until `last` is passed, on all devices. None goes beyond `stop`."""
+
+        def draw(device: _devices.Device, first: int) -> Drawn:
+            end = min(first + self.chunk, stop)
+            x, states = self._draw(first, screen, device)
+            state = np.asarray(states)[: end - first]
+            rows = np.flatnonzero(state == OPEN)
+            return Drawn(
+                end,
+                first + rows,
+                self.to_points(columns_of(x, rows).T),
+                int(np.count_nonzero(state == FAILED)),
+            )
+
+        firsts, together = range(start, last, self.chunk), len(_devices.devices())
+        for group in range(0, len(firsts), together):
+            yield from _devices.shared_out(draw, firsts[group : group + together])
 
     def solve(self, z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         """g[n] and dg/dz[n, d], which is NaN where it was not asked for."""
@@ -146,13 +171,11 @@ class Space:
         with np.errstate(invalid="ignore"):
             return g[:, 0], (g[:, 1:] - g[:, :1]) / limit_state.difference_step
 
-    def _draw(self, start: int, screen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _draw(self, start: int, screen: np.ndarray, device: _devices.Device) -> tuple[Array, Array]:
         signed = (self.signs * self.to_physical(screen)) if np.isfinite(screen).any() else screen
         arguments = (self.signs.astype(float_type()), signed.astype(float_type()))
-        x, state = draw_kernel(
-            self._on_device, stream.key(self.seed), stream.words(start), self.chunk, *arguments
-        )
-        return np.asarray(x), np.asarray(state)
+        problem = _devices.resident(self._compiled, device)
+        return draw_kernel(problem, stream.key(self.seed), stream.words(start), self.chunk, *arguments)
 
     def _call(self, z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray]:
         x, first = self.to_physical(z).astype(float_type()), 0

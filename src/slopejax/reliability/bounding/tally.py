@@ -44,9 +44,9 @@ class Tally:
         screen = self.certificates.screen(with_failed=len(self.failing) >= KEPT_FAILURES)
         numbers, points, waiting = [self.numbers], [self.pool], len(self.pool)
         last = min(stop, max(2 * self.seen, 16 * self.space.chunk))
+        draws = self.space.draws(self.seen, last, stop, screen)
         while self.seen < last and waiting <= room:
-            end = min(self.seen + self.space.chunk, stop)
-            found, z, failures = self.space.draw(self.seen, end, screen)
+            end, found, z, failures = next(draws)
             self.seen, self.failures = end, self.failures + failures
             state = self.certificates.classify(z)
             self._count(found[state == FAILED], z[state == FAILED])

@@ -8,6 +8,7 @@ import shapely
 from scipy.spatial import KDTree
 
 from slopejax._pytree import pytree
+from slopejax._sums import Runs
 from slopejax.errors import InputError
 from slopejax.section.grid import Grid
 from slopejax.section.section import Section
@@ -37,6 +38,7 @@ class Layout:
         direction: `[2, M]`, unit vectors.
         short: `[M]`, whether the line is in the first programme.
         line: `[Q]`, the line of each piece, ascending.
+        pieces: Adds them up for each line.
         middle: `[2, Q]`, the middle of each piece.
         length: `[Q]`.
         layer: `[Q]`.
@@ -52,6 +54,7 @@ class Layout:
     direction: Any
     short: Any
     line: Any
+    pieces: Runs
     middle: Any
     length: Any
     layer: Any
@@ -92,6 +95,7 @@ def connect(section: Section, strips: Strips, nodes: Nodes, grids: Sequence[Grid
     # Only a line on a boundary is moved off it, by enough for float32 to tell the sides apart.
     aside *= (anywhere(differs)[line])[:, None]
     ground, above = _ground(strips, nodes)
+    owners = np.r_[(np.cumsum(upper) - 1)[line[first]], (np.cumsum(lower) - 1 + upper.sum())[line[second]]]
     return Layout(
         strips=strips,
         nodes=nodes.points,
@@ -100,9 +104,8 @@ def connect(section: Section, strips: Strips, nodes: Nodes, grids: Sequence[Grid
         end=end[kept].astype(np.int32),
         direction=(step / length[:, None])[kept].T,
         short=spacings[kept] < FIRST_REACH,
-        line=np.r_[
-            (np.cumsum(upper) - 1)[line[first]], (np.cumsum(lower) - 1 + upper.sum())[line[second]]
-        ].astype(np.int32),
+        line=owners.astype(np.int32),
+        pieces=Runs.of(owners, len(start[kept])),
         middle=np.concatenate([(middle + aside)[first], (middle - aside)[second]]).T,
         length=np.r_[piece[first], piece[second]],
         layer=np.maximum(np.r_[layers[0][first], layers[1][second]], 0).astype(np.int32),

@@ -44,7 +44,7 @@ def load_lines(layout: Layout, section: Section, towards: Any) -> Lines:
     count = len(layout.start)
 
     def integral(values: Array) -> Array:
-        return jax.ops.segment_sum(values * layout.length, layout.line, count, indices_are_sorted=True)
+        return layout.pieces.total(values * layout.length)
 
     ex, ey = layout.direction
     weight = integral(stresses.soil) * ex

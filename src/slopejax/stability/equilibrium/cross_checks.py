@@ -23,6 +23,7 @@ from slopejax.stability.equilibrium.layer_family import LayerFamily
 from slopejax.stability.equilibrium.limits import BOXES
 from slopejax.stability.equilibrium.methods import METHODS, UNDRIVEN, Method
 from slopejax.stability.equilibrium.planning import Plan
+from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.sizes import BEYOND
 from slopejax.stability.equilibrium.solution import outline
@@ -36,6 +37,8 @@ ALONG_LAYER, SMALLER, BEYOND_BOXES = 0.05, 0.02, 0.002
 PASSED_OVER = 0.15
 # The slope under which Uplift-Van's bar can follow a layer.
 LEVEL = 1e-3
+# The most samples whose surfaces are held in memory at once.
+_MOST_KEPT = 512
 
 
 class Doubt(NamedTuple):
@@ -61,10 +64,15 @@ class CheckedSearch(SurfaceSearch):
     def solve(self, section: Section) -> Solution:
         return self._precisely(lambda search: search.solution(section, search.find(section)))
 
-    def fs_on_host(self, section: Section) -> float:
-        """FS alone, from the kernel that `solve` uses."""
-        fs = self._precisely(lambda search: float(search.find(section).fs.min()))
-        return fs if np.isfinite(fs) else np.nan
+    def fs_of_each(self, samples: Samples) -> np.ndarray:
+        """FS alone of each of `samples`, on the host and from the kernel that `solve` uses."""
+        parts = _devices.parts(samples.size, _MOST_KEPT, _MOST_KEPT)
+
+        def least(search: CheckedSearch) -> np.ndarray:
+            return np.concatenate([search.find_all(samples.part(part)).fs.min(axis=1) for part in parts])
+
+        fs = self._precisely(least)
+        return np.where(np.isfinite(fs), fs, np.nan)
 
     def _precisely(self, work: Callable[["CheckedSearch"], T]) -> T:
         """`work` on this search, in float64 if float32 cannot resolve the section."""

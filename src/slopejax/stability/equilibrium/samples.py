@@ -87,6 +87,10 @@ class Samples(NamedTuple):
         """How many there are."""
         return len(self.rows.numbers)
 
+    def part(self, rows: range) -> "Samples":
+        """Some neighbouring ones."""
+        return self._replace(rows=jax.tree.map(lambda leaf: leaf[rows.start : rows.stop], self.rows))
+
     def capacity(self, most: int) -> int:
         """The rows in one call: a power of two, and at `most` so many."""
         cells = sum(math.prod(grid.shape[1:]) for grid in self.rows.cells)

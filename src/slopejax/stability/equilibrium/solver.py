@@ -9,6 +9,7 @@ from jax import Array
 from slopejax._pytree import has_nan, is_staged, unless_nan
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
+from slopejax.section.tables import tabulated
 from slopejax.stability.equilibrium.circle import Circle
 from slopejax.stability.equilibrium.cross_checks import CheckedSearch
 from slopejax.stability.equilibrium.given import GivenSurface, Surface, given_surface
@@ -16,6 +17,7 @@ from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.methods import METHODS, Method, frictionless
 from slopejax.stability.equilibrium.planning import Plan
 from slopejax.stability.equilibrium.polyline import Polyline
+from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.terrain import Terrain
 from slopejax.stability.equilibrium.uplift_van import UpliftVan
@@ -91,7 +93,8 @@ def equilibrium_solver(
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
-        return jnp.asarray(jnp.nan if has_nan(section) else solver.fs_on_host(section), float)
+        samples = Samples.of(tabulated(section, spare=True))
+        return jnp.asarray(jnp.nan if has_nan(section) else solver.fs_of_each(samples)[0], float)
     return _fs(solver, section)
 
 

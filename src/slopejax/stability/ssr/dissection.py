@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from slopejax._pytree import pytree
+from slopejax._sums import Gathering
 
 _LEAF_ELEMENTS = 16
 _SPLITS_PER_LEVEL = 3
@@ -27,11 +28,13 @@ class Level:
         forward: `[P, m + b, m]`, A⁻¹ above -BᵀA⁻¹.
         backward: `[P, m, b]`, A⁻¹B.
         touched: `[P, b]`, counted from the first unknown after this level.
+        onwards: Adds up what the blocks pass on to those unknowns.
     """
 
     forward: Any
     backward: Any
     touched: Any
+    onwards: Any = None
 
 
 def factorise(
@@ -66,10 +69,10 @@ def factorise(
         ends.append(ends[-1] + len(blocks) * stack.forward.shape[2])
         stacks.append(stack)
     place[count] = ends[-1]
-    levels = (
-        Level(one.forward, one.backward, (place[one.touched] - end).astype(np.int32))
-        for one, end in zip(stacks, ends[1:], strict=True)
-    )
+    levels = []
+    for one, end in zip(stacks, ends[1:], strict=True):
+        touched = (place[one.touched] - end).astype(np.int32)
+        levels.append(Level(one.forward, one.backward, touched, Gathering.of(touched, ends[-1] + 1 - end)))
     return tuple(levels), place
 
 
@@ -82,7 +85,7 @@ def solve(levels: Sequence[Level], forces: Array) -> Array:
     own, rest = forces[: blocks * size].reshape(blocks, size, batch), forces[blocks * size :]
     both = jnp.matmul(level.forward, own, precision="highest")
     if reach:
-        rest = solve(levels[1:], rest.at[level.touched].add(both[:, size:], mode="promise_in_bounds"))
+        rest = solve(levels[1:], rest + level.onwards.total(both[:, size:]))
         around = rest.at[level.touched].get(mode="promise_in_bounds")
         own = both[:, :size] - jnp.matmul(level.backward, around, precision="highest")
     else:

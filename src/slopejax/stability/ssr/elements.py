@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from slopejax._pytree import pytree, static
+from slopejax._sums import Gathering
 from slopejax.stability.ssr.dissection import Level, factorise, solve
 from slopejax.stability.ssr.mesh import Mesh
 
@@ -79,6 +80,8 @@ class Elements:
         averaged: `[E]`, whether the element's volumetric strain is averaged.
         places: `[2, 6, E]`, where each element's unknowns stand in a vector of `length`.
         node_places: `[N, 2]`, the same for the nodes.
+        from_elements: Adds up the forces at `places`.
+        from_surface: The same for the nodes of the sides on the ground.
     """
 
     gradients: Any
@@ -87,6 +90,8 @@ class Elements:
     averaged: Any
     places: Any
     node_places: Any
+    from_elements: Gathering
+    from_surface: Gathering
     levels: tuple[Level, ...]
     length: int = static()
 
@@ -99,7 +104,8 @@ class Elements:
         levels, place = factorise(stiffness, numbers[mesh.elements].reshape(-1, 12), centres)
         nodes = place[numbers].astype(np.int32)
         places, length = nodes[mesh.elements].T, int(place[-1]) + 1
-        return cls(_gradients(mesh), areas(mesh) / 3, moduli, averaged, places, nodes, levels, length)
+        sums = Gathering.of(places, length), Gathering.of(nodes[mesh.surface], length)
+        return cls(_gradients(mesh), areas(mesh) / 3, moduli, averaged, places, nodes, *sums, levels, length)
 
     def strain(self, displacement: Array) -> Array:
         """`[3, 3, E, batch]`, each component at each point."""
@@ -120,8 +126,7 @@ class Elements:
 
     def assemble(self, forces: Array) -> Array:
         """The sum of the elements' `[2, 6, E, batch]` nodal `forces`."""
-        total = jnp.zeros((self.length, forces.shape[-1]), forces.dtype)
-        return total.at[self.places].add(forces, mode="promise_in_bounds")
+        return self.from_elements.total(forces)
 
     def displacement(self, forces: Array) -> Array:
         """The elastic response to `forces`."""

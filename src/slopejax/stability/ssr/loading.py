@@ -104,7 +104,7 @@ def nodal_forces(sites: Sites, elements: Elements, soil: Soil, kh: Array) -> Arr
     """`[places, len(kh)]`, from the weight, the loads on the ground and each signed seismic coefficient."""
     weight = jnp.matmul(SHAPES.T, soil.unit_weight * elements.weights, precision="highest")[..., None]
     forces = elements.assemble(jnp.stack([weight * kh, -weight * jnp.ones_like(kh)]))
-    return forces.at[elements.node_places[sites.surface]].add(soil.traction[..., None])
+    return forces + elements.from_surface.total(soil.traction[..., None])
 
 
 def loading_of(sites: Sites, elements: Elements, soil: Soil, kh: Array) -> Loading:

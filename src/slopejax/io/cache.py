@@ -8,16 +8,46 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from slopejax.errors import InputError
+
 MAX_BYTES = 500 * 10**6
 _ENTRIES = "*-cache"
 
 
-@contextlib.contextmanager
-def compilation_cache(wanted: bool) -> Iterator[None]:
-    """Have JAX keep what it compiles in the user's cache folder, unless JAX's own setting names another."""
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled code on disk, as the command line does, so that later processes start sooner.
+
+    It changes JAX's settings for this process. The oldest entries beyond 500 MB are dropped.
+
+    Args:
+        folder: Where to keep it, in a subfolder `compiled`. By default `SLOPEJAX_CACHE`, or else the folder
+            that JAX has been given, or else the user's cache folder.
+
+    Returns:
+        The folder in use. None where `SLOPEJAX_CACHE` is `off`, or the default folder cannot be used.
+    """
     import jax
 
-    setting = os.environ.get("SLOPEJAX_CACHE", "")
+    if not isinstance(folder, str | os.PathLike | None):
+        raise InputError(f"'folder' is {folder!r}. Give the path of a folder, or nothing.")
+    used = _switched(True, None if folder is None else os.fspath(folder))
+    if used is not None:
+        _trim(used)
+        return used
+    if folder is not None:
+        raise InputError(
+            f"The folder '{folder}' cannot be made, or belongs to another user. Give one of your own."
+        )
+    own = jax.config.values["jax_compilation_cache_dir"]
+    return Path(own) if own and jax.config.values["jax_enable_compilation_cache"] else None
+
+
+def _switched(wanted: bool, setting: str | None = None) -> Path | None:
+    """Point JAX at our folder and return it, unless the cache is off or JAX's own setting names another."""
+    import jax
+    from jax.experimental.compilation_cache import compilation_cache as jax_cache
+
+    setting = setting or os.environ.get("SLOPEJAX_CACHE", "")
     folder, own = None, jax.config.values["jax_compilation_cache_dir"]
     if not wanted or setting.lower() in ("0", "off", "no", "false"):
         if own:
@@ -27,6 +57,14 @@ def compilation_cache(wanted: bool) -> Iterator[None]:
         if folder is not None:
             jax.config.update("jax_compilation_cache_dir", str(folder))
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            jax_cache.reset_cache()  # JAX reads the setting only before its first compilation.
+    return folder
+
+
+@contextlib.contextmanager
+def compilation_cache(wanted: bool) -> Iterator[None]:
+    """The cache for one command, which also drops the entries that turn out to be damaged."""
+    folder = _switched(wanted)
     show = warnings.showwarning
 
     def mend_or_show(message: Warning | str, *place: Any, **more: Any) -> None:

@@ -1,0 +1,99 @@
+"""`slopejax run` on several files: one row for each, and a file that fails loses no other."""
+
+import math
+import time
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from slopejax.cli import wording
+from slopejax.cli.console import FAILED, INTERRUPTED, Console, explained
+from slopejax.cli.estimation import chosen_estimator, flag_of, result_data
+from slopejax.errors import InputError
+from slopejax.io.tables import write_csv
+from slopejax.io.verdict import judge
+from slopejax.model.model import Model
+
+_FOR_ONE = ("report", "save", "plot", "histogram", "convergence", "checkpoint", "sweep")
+_COLUMNS = (
+    "file",
+    "title",
+    "solver",
+    "method",
+    "pf",
+    "low",
+    "high",
+    "beta",
+    "cov",
+    "evaluations",
+    "converged",
+)
+
+
+def estimate_each(load: Callable[[str], Model], options: Namespace, console: Console) -> None:
+    """Estimate Pf for each of the files, and give the results as one table."""
+    for name in _FOR_ONE:
+        if getattr(options, name) is not None:
+            raise InputError(f"{flag_of(name)} is for one model. Leave it out, or give one file.")
+    estimator, keywords = chosen_estimator(options, console)
+    rows: list[dict[str, Any]] = []
+    stopped = False
+    for path in options.models:
+        rows.append({"file": path, "error": "Interrupted.", "status": INTERRUPTED, "warnings": []})
+        if stopped:
+            continue
+        try:
+            rows[-1] = {"file": path} | _estimate(load(path), estimator, keywords, options)
+        except (KeyboardInterrupt, Exception) as error:
+            rows[-1]["status"], rows[-1]["error"] = explained(error)
+            stopped = rows[-1]["status"] == INTERRUPTED
+        console.note(f"{len(rows)} of {len(options.models)}: {path}: {rows[-1].get('error') or 'done'}")
+    table = _table(rows, options.target_beta is not None)
+    warnings = [f"{row['file']}: {text}" for row in rows for text in row["warnings"]]
+    console.answer({"results": rows}, wording.several(table), warnings)
+    console.save(options.csv, lambda path: write_csv(table, path))
+    if failed := [row for row in rows if "error" in row]:
+        console.fail(
+            max(row["status"] for row in failed),
+            f"{len(failed)} of {len(rows)} files gave no result. "
+            f"The first is {failed[0]['file']}: {failed[0]['error']}",
+        )
+    elif options.strict and (short := [row["file"] for row in rows if not _passes(row)]):
+        console.fail(FAILED, f"Not converged, or short of the target: {', '.join(short)}.")
+
+
+def _estimate(
+    model: Model, estimator: Callable[..., Any], keywords: dict[str, Any], options: Namespace
+) -> dict[str, Any]:
+    start = time.perf_counter()
+    result = estimator(model.problem(), **keywords)
+    row = result_data(result) | {"title": model.title, "solver": model.analysis.method}
+    row["warnings"] = list(dict.fromkeys([*model.warnings, *result.warnings]))
+    row["seconds"] = time.perf_counter() - start
+    row["target"] = None if options.target_beta is None else judge(result, options.target_beta)
+    if math.isnan(result.pf):
+        row |= {"error": f"{result.method} gave no probability. Try another --reliability.", "status": FAILED}
+    return row
+
+
+def _passes(row: dict[str, Any]) -> bool:
+    return bool(row["converged"] and (row["target"] is None or row["target"].met))
+
+
+def _table(rows: list[dict[str, Any]], judged: bool) -> dict[str, list[Any]]:
+    cells = []
+    for row in rows:
+        low, high = row.get("interval") or (None, None)
+        own = row | {"low": low, "high": high, "warnings": " ".join(row["warnings"])}
+        if "converged" in row:
+            own |= {
+                "converged": _word(row["converged"]),
+                "target_met": row["target"] and _word(row["target"].met),
+            }
+        cells.append(own)
+    columns = (*_COLUMNS, *["target_met"] * judged, "warnings", "error")
+    return {key: ["" if row.get(key) is None else row[key] for row in cells] for key in columns}
+
+
+def _word(flag: bool | None) -> str:
+    return "yes" if flag else "NO"

@@ -1,0 +1,58 @@
+"""FS for arrays of values."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from slopejax import _devices
+from slopejax._pytree import is_staged
+from slopejax.errors import InputError
+from slopejax.model.placement import Placement, filled
+from slopejax.model.slope import Slope
+from slopejax.reliability.limit_state import Values
+from slopejax.section.section import Section
+from slopejax.stability.equilibrium.cross_checks import CheckedSearch
+from slopejax.stability.solver import Solver
+
+# The nominal seconds of the samples that are solved side by side, on a processor and on an accelerator.
+_BATCH_SECONDS, _ACCELERATOR_BATCH_SECONDS = 1e-3, 0.5
+
+
+def broadcast_fs(slope: Slope, values: Values, shapes: Mapping[str, tuple[int, ...]]) -> Array:
+    """FS for `values` whose first axes, of these `shapes`, are broadcast against each other."""
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise InputError(
+            f"The values do not broadcast: {listed}. Give arrays of one shape, or numbers."
+        ) from None
+    count, solver, staged = math.prod(shape), slope.solver, is_staged((slope, values))
+    if not count:
+        return jnp.zeros(shape)
+    xp: Any = jnp if staged else np
+    columns = {}
+    for name, value in values.items():
+        cells = np.shape(value)[len(shapes[name]) :]
+        columns[name] = xp.broadcast_to(xp.asarray(value, float), shape + cells).reshape(count, *cells)
+    if isinstance(solver, CheckedSearch) and not staged:
+        fs = solver.fs_of_each(Placement.of(slope.section, columns, everywhere=True).samples(columns))
+        missing = np.any(
+            [np.isnan(column).reshape(count, -1).any(axis=1) for column in columns.values()], axis=0
+        )
+        return jnp.asarray(np.where(missing, np.nan, fs).reshape(shape), float)
+    seconds = _ACCELERATOR_BATCH_SECONDS if _devices.accelerated() else _BATCH_SECONDS
+    return _each(solver, slope.section, columns, min(int(seconds / solver.seconds), count)).reshape(shape)
+
+
+@partial(jax.jit, static_argnums=3)
+def _each(solver: Solver, section: Section, columns: Values, batch: int) -> Array:
+    return jax.lax.map(
+        lambda x: solver.fs(filled(section, x)), columns, batch_size=batch if batch > 1 else None
+    )

@@ -1,0 +1,33 @@
+"""One library for many values of a parameter, such as the water levels of a fragility curve."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from slopejax._pytree import changed
+from slopejax.model.library import Library
+from slopejax.model.pilots import Fit
+from slopejax.model.slope import Slope
+from slopejax.reliability.problem import Problem
+
+# Where in the parameter's range likely failures are looked for, and the samples at each place.
+_PLACES, _POPULATION = np.array([1e-4, 0.25, 0.5, 0.75, 1 - 1e-4]), 96
+
+
+class SweepFit(Fit):
+    """The fit for a `problem` in which the parameter `name` is uniform over its values."""
+
+    def __init__(self, slope: Slope, problem: Problem, name: str) -> None:
+        super().__init__(slope, problem)
+        self.axis, self.population = problem.slices[name].start, _POPULATION
+
+    def pinned(self) -> np.ndarray:
+        """Left free, the samples would gather at the end of the range where failure is likeliest."""
+        pins = np.full((len(_PLACES), 1, self.problem.dimension), np.nan)
+        pins[:, 0, self.axis] = ndtri(_PLACES)
+        return pins
+
+    def for_values(self, count: int) -> list[Library]:
+        """The library for each of `count` rising values. The first and the last get a full audit."""
+        library = self.run()
+        library = changed(library, leads=np.delete(library.leads, self.axis, axis=1))
+        return [changed(library, turn=index if 0 < index < count - 1 else -1) for index in range(count)]
