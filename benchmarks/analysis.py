@@ -71,29 +71,34 @@ def levee():
         yield "its report", timed(lambda: sj.report(model, results[0], Path(folder, "report.html")))
 
 
-def fs_gradient():
-    import jax
+def berm(width):
     from design import embankment
 
-    def fs(width):
-        return embankment({"width": width, "height": 2.0, "slope": 2.5}).fs()
-
-    yield "first gradient of FS in geometry", timed(lambda: float(jax.grad(fs)(14.0)))
+    return embankment({"width": width, "height": 2.0, "slope": 2.5})
 
 
-def beta_gradient():
-    import jax
-    from design import embankment
+def gradient_job(quantity, compiled):
+    """The first gradient in the width of a berm: of FS by the clock, and of beta in processor time."""
 
-    import slopejax as sj
+    def job():
+        import jax
 
-    def beta(width):
-        return sj.reliability_index(embankment({"width": width, "height": 2.0, "slope": 2.5}).problem())
+        import slopejax as sj
 
-    yield (
-        "first gradient of β, processor time",
-        timed(lambda: float(jax.jit(jax.grad(beta))(14.0)), time.process_time),
-    )
+        function, clock = {
+            "FS": (lambda width: berm(width).fs(), time.perf_counter),
+            "β, processor time": (
+                lambda width: sj.reliability_index(berm(width).problem()),
+                time.process_time,
+            ),
+        }[quantity]
+        gradient, _ = jax.grad(function), berm(14.0)
+        if compiled != "grad":
+            options = sj.compiler_options() if compiled == "tuned" else None
+            gradient = jax.jit(gradient, compiler_options=options)
+        yield f"first gradient of {quantity}: {compiled}", timed(lambda: float(gradient(14.0)), clock)
+
+    return job
 
 
 def calls():
@@ -144,9 +149,10 @@ def sections():
     yield label, time.perf_counter() - start
 
 
-JOBS = {
-    job.__name__: job
-    for job in (command, benches, levee, fs_gradient, beta_gradient, calls, levels, sections)
+JOBS = {job.__name__: job for job in (command, benches, levee, calls, levels, sections)} | {
+    f"{name}-{compiled}": gradient_job(quantity, compiled)
+    for name, quantity in (("fs", "FS"), ("beta", "β, processor time"))
+    for compiled in ("grad", "tuned", "jit")
 }
 
 

@@ -1,4 +1,5 @@
 from . import plot as plot
+from ._kernel import compiler_options as compiler_options
 from .errors import AnalysisError as AnalysisError
 from .errors import InputError as InputError
 from .examples import example as example

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from slopejax import _devices
+from slopejax._pytree import is_staged
 
 # A kernel runs many small steps on arrays that fit a core's cache, and each core has a call of its own. So
 # XLA's thread pool only costs time: without it, a search takes 22 ms of processor time in place of 53. The
@@ -38,6 +39,14 @@ def _options(platform: str) -> dict[str, Any]:
     return options
 
 
+def compiler_options() -> dict[str, Any]:
+    """The settings with which the library compiles its own kernels, for `jax.jit(f, compiler_options=...)`.
+
+    On a CPU, a function that searches a slope then compiles in half the time and memory.
+    """
+    return dict(_options(_devices.devices()[0].platform))
+
+
 class Kernel:
     """A jitted `function` that is called from the host. Its first `static` arguments are part of the program.
 
@@ -47,6 +56,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], static: int = 0) -> None:
         self.function, self._static = function, static
         self._jitted: dict[str, Any] = {}
+        self._nested = jax.jit(function, static_argnums=range(static))
         self._locks: dict[tuple[Any, ...], threading.Lock] = {}
 
     @property
@@ -64,3 +74,7 @@ class Kernel:
         """The result, which may still be in the making."""
         with self._locks.setdefault(arguments[: self._static], threading.Lock()):
             return self.jitted(*arguments)
+
+    def anywhere(self, *arguments: Any) -> Any:
+        """The same, also under a transformation. There the caller's own program decides the settings."""
+        return (self._nested if is_staged(arguments[self._static :]) else self)(*arguments)

@@ -24,7 +24,7 @@ from slopejax.stability.equilibrium.base import Equilibrium
 from slopejax.stability.equilibrium.found import Described, Found
 from slopejax.stability.equilibrium.methods import Method
 from slopejax.stability.equilibrium.samples import Samples
-from slopejax.stability.equilibrium.searched import SurfaceSearch, first_order_only
+from slopejax.stability.equilibrium.searched import SurfaceSearch, holding_a_surface
 from slopejax.stability.equilibrium.slices import Slices, join
 from slopejax.stability.equilibrium.solution import outline
 from slopejax.stability.solver import Solution
@@ -291,5 +291,5 @@ def _change(method: Method, tables: Tables, surface: Slices) -> Array:
 
 @_change.defjvp
 def _change_on_surface(method: Method, primals: tuple[Tables, Slices], tangents: Any) -> tuple[Array, Array]:
-    tables, surface = first_order_only(primals)
+    tables, surface = holding_a_surface(primals)
     return jnp.zeros(()), jax.jvp(lambda one: soft_fs(method, one, surface), (tables,), tangents[:1])[1]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from slopejax._kernel import Kernel
 from slopejax._pytree import require_concrete
 from slopejax.errors import AnalysisError, InputError, unknown
 from slopejax.reliability.design_steps import Trial, minimise
@@ -180,7 +181,7 @@ class _Space:
 
         self._cost = jax.jit(jax.value_and_grad(lambda x: 1.0 * cost(named(x))))
         # The design that comes out is checked by sampling, so each step need not be.
-        self._beta = jax.jit(
+        self._beta = Kernel(
             jax.value_and_grad(lambda x: reliability_index(as_problem(build(named(x))), tolerance=None))
         )
 

@@ -3,16 +3,15 @@
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
-from jax.flatten_util import ravel_pytree
 
+from slopejax._gradients import as_vector, change, first_order_only, moving_leaves
+from slopejax._kernel import Kernel
 from slopejax._pytree import is_traced, pytree, static
 from slopejax.errors import InputError
 from slopejax.reliability.limit_state import LimitState, Values
@@ -67,7 +66,9 @@ def require_differentiable(problem: Problem) -> None:
 # The compiled search sits inside the custom derivative. Outside it, `grad` would trace the search twice.
 @partial(jax.custom_jvp, nondiff_argnums=(2, 3))
 def _beta(problem: Problem, starts: Array, slots: int, tolerance: float | None) -> Array:
-    index = _search(problem, starts, slots, (False,) * len(jax.tree.leaves(problem)), tolerance is not None)
+    index = _SEARCH.anywhere(
+        slots, (False,) * len(jax.tree.leaves(problem)), tolerance is not None, problem, starts
+    )
     return _within(index, tolerance).beta
 
 
@@ -76,10 +77,11 @@ def _beta_jvp(
     slots: int, tolerance: float | None, primals: tuple[Problem, Array], tangents: tuple[Any, Any]
 ) -> tuple[Array, Array]:
     problem, starts = primals
-    changes = jax.tree.leaves(tangents[0])
-    moving = tuple(not isinstance(one, SymbolicZero) and one.dtype != jax.dtypes.float0 for one in changes)
-    index = _within(_search(_final(problem), starts, slots, moving, tolerance is not None), tolerance)
-    return index.beta, _dot(index.gradient, list(compress(changes, moving)))
+    index = _SEARCH.anywhere(
+        slots, moving_leaves(tangents[0]), tolerance is not None, _final(problem), starts
+    )
+    index = _within(index, tolerance)
+    return index.beta, change(index.gradient, tangents[0])
 
 
 def _within(index: Index, tolerance: float | None) -> Index:
@@ -99,21 +101,12 @@ def _within(index: Index, tolerance: float | None) -> Index:
     return index
 
 
-@jax.jit
-def _dot(gradient: Array, changes: list[Array]) -> Array:
-    return jnp.sum(gradient * ravel_pytree(changes)[0])
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _search(problem: Problem, starts: Array, slots: int, moving: tuple[bool, ...], check: bool) -> Index:
+def _search(slots: int, moving: tuple[bool, ...], check: bool, problem: Problem, starts: Array) -> Index:
     """The index, with its gradient in those leaves of `problem` that are `moving`."""
-    leaves, structure = jax.tree.flatten(problem)
-    theta, unravel = ravel_pytree(list(compress(leaves, moving)))
+    theta, restored = as_vector(problem, moving)
 
     def g(u: Array, theta: Array) -> Array:
-        moved = iter(unravel(theta))
-        current = [next(moved) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
-        return jax.tree.unflatten(structure, current).g(u)
+        return restored(theta).g(u)
 
     def evaluate(u: Array) -> tuple[Array, Array, Array]:
         value, (by_u, by_theta) = jax.value_and_grad(g, argnums=(0, 1))(u, theta)
@@ -122,15 +115,8 @@ def _search(problem: Problem, starts: Array, slots: int, moving: tuple[bool, ...
     return system_index(evaluate, starts, probe_directions(problem), slots, theta.size, check)
 
 
-@jax.custom_jvp
-def _final(problem: Problem) -> Problem:
-    """The identity, which stops a second derivative from going through the iterations."""
-    return problem
-
-
-@_final.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError("reliability_index has first derivatives only. Take differences of its gradient.")
+_SEARCH = Kernel(_search, static=3)
+_final = first_order_only("reliability_index has first derivatives only. Take differences of its gradient.")
 
 
 @pytree

@@ -56,6 +56,16 @@ def _bisect(flat: Array, x: Array) -> list[Array]:
     return [entry(start + k) for k in range(4)]
 
 
+def interpolated(at: Any, knots: Any, rows: Any) -> Any:
+    """`np.interp` of each of `rows` `[R, P]` at a few places `at`. Traced, it is quicker to compile."""
+    if not is_traced((at, knots, rows)):
+        return np.array([np.interp(at, knots, row) for row in rows])
+    at, steps = jnp.clip(at, knots[0], knots[-1])[:, None], jnp.diff(knots, append=knots[-1])
+    own = jnp.sum(at >= knots, axis=1, keepdims=True) - 1 == jnp.arange(len(knots))
+    slopes = jnp.diff(rows, append=rows[:, -1:]) / jnp.where(steps > 0, steps, 1)
+    return jnp.sum(jnp.where(own, rows[:, None] + slopes[:, None] * (at - knots), 0), axis=-1)
+
+
 def between_lines(y: Array, nodes: Sequence[tuple[Any, Any, Any]]) -> Array:
     """The value at level `y`: linear between the nearest node above and below, constant past the last.
 

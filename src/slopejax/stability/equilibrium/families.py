@@ -208,7 +208,7 @@ def seed_ends(space: Space, regions: Regions, numbers: Array) -> Trials:
     else:
         return Trials(along, anchors, reach)
     # An end outside its range is put anywhere inside.
-    low, high = jnp.interp(jnp.stack(zones, axis=1).reshape(2, 2, -1), terrain.ground[:, 0], terrain.along)
+    low, high = terrain.along_at(jnp.stack(zones, axis=1).reshape(2, 2, -1))
     outside = (along < low) | (along > high)
     along = jnp.where(outside, low + jnp.clip(1.2 * jnp.stack(within) - 0.1, 0, 1) * (high - low), along)
     anchors, ordered = jnp.where(outside, FREE, anchors), along[0] <= along[1]

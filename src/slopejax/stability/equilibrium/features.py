@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from slopejax._pytree import changed, is_traced, pytree
-from slopejax.section.lines import padded, size_for
+from slopejax.section.lines import interpolated, padded, size_for
 from slopejax.section.section import Section
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.sizes import GENTLEST_FACE, SizeRule
@@ -106,20 +106,24 @@ def features_of(section: Section, terrain: Terrain, limits: SearchLimits) -> Fea
     ends = xp.where(xp.isfinite(outcrops), outcrops, along[np.array([0, -1])])
     seams = _seam_middles(xp, outcrops, along)
     lines = [section.water.phreatic, limits.forbidden_lines]
-    hints = [np.reshape(line, (-1, 2))[:, 0] for line in lines if line is not None and not is_traced(line)]
-    windows = np.ravel([one for one in (limits.entry, limits.exit) if one is not None])
+    hints = [
+        line.reshape(-1, 2)[:, 0]
+        for line in lines
+        if line is not None and (terrain.moving or not is_traced(line))
+    ]
+    hints = [np.empty(0), *(one for one in (limits.entry, limits.exit) if one is not None), *hints]
     stretches = xp.abs(xp.diff(ground, axis=0))
     # For each kind: where they lie, and their scale as a multiple of the distance to the next landmark.
     kinds = [
         (
             along[1:-1],
-            xp.where(turns(lax.stop_gradient(ground) if terrain.moving else ground) > SHARP, 0.5, 4),
+            xp.where(turns(_held(ground)) > SHARP, 0.5, 4),
         ),
         (along[np.array([0, -1])], np.inf),
-        (xp.interp(terrain.edges, ground[:, 0], along), 0.0),
+        (terrain.along_at(terrain.edges), 0.0),
         (ends.ravel(), xp.where(xp.isfinite(outcrops), 0.0, np.inf).ravel()),
         (seams.ravel(), np.inf),
-        (xp.interp(np.concatenate([windows, *hints]), ground[:, 0], along), 2.0),
+        (terrain.along_at(_held(xp.concatenate(hints))), 2.0),
         (
             (along[1:] + along[:-1]) / 2,
             xp.where(stretches[:, 1] > GENTLEST_FACE * stretches[:, 0], 2, np.inf),
@@ -135,7 +139,7 @@ def features_of(section: Section, terrain: Terrain, limits: SearchLimits) -> Fea
     )
     scale = xp.where((places > along[0]) & (places < along[-1]), scale, np.inf)
     # An infinite scale would have a NaN gradient, which spreads to every coordinate.
-    scale = lax.stop_gradient(scale) if terrain.moving else scale
+    scale = _held(scale)
     index = np.arange(len(places))
     if not terrain.moving:
         _, first, index = np.unique(np.round(places / near), return_index=True, return_inverse=True)
@@ -145,8 +149,12 @@ def features_of(section: Section, terrain: Terrain, limits: SearchLimits) -> Fea
         places, scale = padded(places[first], room), padded(least, room, np.inf)
     start = sum(len(place) for place, _ in kinds[:3])
     outcrop_marks, seam_marks = index[start : start + 2 * ends.size].astype(np.int32).reshape(2, -1, 2)
-    x, y = (xp.interp(places, along, ground[:, axis]) for axis in range(2))
+    x, y = interpolated(places, along, ground.T)
     return Features(Landmarks(places, x, y, outcrop_marks), scale, seam_marks)
+
+
+def _held(values: Any) -> Any:
+    return lax.stop_gradient(values) if is_traced(values) else values
 
 
 def _outcrops(terrain: Terrain) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -56,11 +56,11 @@ class Plan:
 
     @classmethod
     def of(
-        cls, section: Section, terrain: Terrain, limits: SearchLimits, method: Method, toil: float, count: int
+        cls, section: Section, limits: SearchLimits, ledges: Any, method: Method, toil: float, count: int
     ) -> "Plan":
         """The plan for `section`."""
-        features, ledges = features_of(section, terrain, limits), _ledges(section, limits)
-        rule = SizeRule.of(terrain, limits)
+        terrain = Terrain.of(section)
+        features, rule = features_of(section, terrain, limits), SizeRule.of(terrain, limits)
         return cls(method, toil, count, bool(_grids(section)), terrain, features, limits, rule, ledges)
 
     def families(self, polylines: bool) -> tuple[Family, ...]:
@@ -116,7 +116,7 @@ def _grids(section: Section) -> list[Grid]:
     return [part for part in parts if isinstance(part, Grid)]
 
 
-def _ledges(section: Section, limits: SearchLimits) -> np.ndarray:
+def ledges_of(section: Section, limits: SearchLimits) -> np.ndarray:
     """`[L, 4]`, the levels between the rows of random fields, and points just past each forbidden line."""
     grids = [one for one in _grids(section) if not is_traced((one.corner, one.cell))]
     rows = [np.empty((0, 4))]

@@ -1,5 +1,6 @@
 """The solver that searches for the critical surface."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from slopejax._gradients import as_vector, change, first_order_only, moving_leaves
+from slopejax._kernel import Kernel
 from slopejax._pytree import changed, pytree, static, unless_nan
-from slopejax.errors import InputError
 from slopejax.section.section import Section
 from slopejax.section.tables import Tables, tabulated
 from slopejax.stability.equilibrium.base import Equilibrium, lowest
@@ -147,7 +149,7 @@ class SurfaceSearch(Equilibrium):
         return found.take(np.flatnonzero(found.slices.valid))
 
     def fs(self, section: Section) -> Array:
-        return unless_nan(section, _searched_fs(self, tabulated(section)))
+        return _searched_fs(self, section)
 
     def least(self, tables: Tables, slices: Slices) -> Array:
         return _least(self, tables, slices)
@@ -176,23 +178,30 @@ def _find(solver: SurfaceSearch, tables: Tables) -> Found:
     return join(parts)
 
 
-@jax.custom_jvp
-def _searched_fs(solver: SurfaceSearch, tables: Tables) -> Array:
-    return lowest(_find(solver, tables).fs)
+holding_a_surface = first_order_only(
+    "A searched FS has first derivatives only: a second would leave out how the critical surface moves. "
+    "Take differences of its gradient, or give the surface."
+)
 
 
-@_searched_fs.defjvp
-def _at_critical_surface(primals: tuple[SurfaceSearch, Tables], tangents: Any) -> tuple[Array, Array]:
+def _fs(solver: SurfaceSearch, section: Section) -> Array:
+    return unless_nan(section, lowest(_find(solver, tabulated(section)).fs))
+
+
+def _fs_and_gradient(
+    moving: tuple[bool, ...], solver: SurfaceSearch, section: Section
+) -> tuple[Array, Array]:
     """At a minimum the surface's own movement does not change FS, so it is held, anchors and all."""
-    solver, tables = lax.stop_gradient(first_order_only(primals))
-    found = _find(solver, tables)
+    found = _find(solver, tabulated(section))
     best = jnp.argmin(found.fs.reshape(-1, MINIMA), axis=1) + MINIMA * np.arange(len(solver.families))
     found = found.take(best)
     _, values, anchors = found.described  # type: ignore[misc]
+    vector, restored = as_vector((solver, section), moving)
+    reshaped = any(moving[: len(jax.tree.leaves(solver))])
 
-    def on_critical(solver: SurfaceSearch, tables: Tables) -> Array:
-        slices = found.slices
-        if solver.terrain.moving:
+    def on_critical(vector: Array) -> Array:
+        (solver, section), slices = restored(vector), found.slices
+        if reshaped:
             own = [
                 Judged(values[:size, index, None], anchors[:size, index, None], None).held()
                 for index, size in enumerate(family.dimension for family in solver.families)
@@ -201,10 +210,24 @@ def _at_critical_surface(primals: tuple[SurfaceSearch, Tables], tangents: Any) -
                 [solver.judge.cut(family, one)[0] for family, one in zip(solver.families, own, strict=True)]
             )
         critical = changed(slices.take(jnp.argmin(found.fs)[None]), valid=jnp.ones(1, bool))
-        return balance(solver.rule, tables, critical).fs[0]
+        return balance(solver.rule, tabulated(section), critical).fs[0]
 
-    value, change = jax.jvp(on_critical, primals, tangents)
-    return lowest(found.fs) + jnp.nan_to_num(value - lax.stop_gradient(value)), change
+    scale = unless_nan(section, 1.0)
+    return scale * lowest(found.fs), scale * jax.grad(on_critical)(vector)
+
+
+_FS, _FS_AND_GRADIENT = Kernel(_fs), Kernel(_fs_and_gradient, static=1)
+
+
+@jax.custom_jvp
+def _searched_fs(solver: SurfaceSearch, section: Section) -> Array:
+    return _FS.anywhere(solver, section)
+
+
+@partial(_searched_fs.defjvp, symbolic_zeros=True)
+def _at_critical_surface(primals: tuple[SurfaceSearch, Section], tangents: Any) -> tuple[Array, Array]:
+    fs, gradient = _FS_AND_GRADIENT.anywhere(moving_leaves(tangents), *holding_a_surface(primals))
+    return fs, change(gradient, tangents)
 
 
 @jax.custom_jvp
@@ -215,20 +238,6 @@ def _least(solver: SurfaceSearch, tables: Tables, slices: Slices) -> Array:
 @_least.defjvp
 def _on_least(primals: tuple[SurfaceSearch, Tables, Slices], tangents: Any) -> tuple[Array, Array]:
     """Only the surface that governs is differentiated: another's missing solution would spread its NaN."""
-    solver, tables, slices = lax.stop_gradient(first_order_only(primals))
+    solver, tables, slices = lax.stop_gradient(holding_a_surface(primals))
     critical = slices.take(jnp.argmin(solver.on(tables, slices).fs)[None])
     return jax.jvp(lambda tables: lowest(solver.on(tables, critical).fs), primals[1:2], tangents[1:2])
-
-
-@jax.custom_jvp
-def first_order_only(primals: Any) -> Any:
-    """The identity, for the rule of a first derivative that holds a surface. It refuses a second."""
-    return primals
-
-
-@first_order_only.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "A searched FS has first derivatives only: a second would leave out how the critical surface moves. "
-        "Take differences of its gradient, or give the surface."
-    )

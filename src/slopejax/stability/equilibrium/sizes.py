@@ -39,8 +39,10 @@ class SizeRule:
     def of(cls, terrain: Terrain, limits: SearchLimits) -> "SizeRule":
         """The rule for the features of `terrain`. A least length or depth in `limits` replaces it."""
         if limits.minimum_length is not None or limits.minimum_depth is not None:
-            everywhere = np.array([[-1e30, 1e30]])
-            return cls(everywhere, np.array([limits.minimum_length or 0.0]), limits.minimum_depth or 0.0)
+            length, depth = (
+                0.0 if one is None else one for one in (limits.minimum_length, limits.minimum_depth)
+            )
+            return cls(np.array([[-1e30, 1e30]]), length + np.zeros(1), depth)
         xp: Any = jnp if terrain.moving else np
         if terrain.moving:
             terrain = changed(terrain, ground=lax.stop_gradient(terrain.ground))
@@ -53,7 +55,8 @@ class SizeRule:
         lengths = xp.concatenate([OF_FACE * faces, *(xp.where(one > 0, one, np.inf) for one in widths)])
         if limits.entry is not None and limits.exit is not None:
             # Ranges that leave room for small slides only ask for those.
-            lengths = xp.minimum(lengths, 0.9 * np.ptp([limits.entry, limits.exit]) or np.inf)
+            room = 0.9 * xp.ptp(xp.stack([limits.entry, limits.exit]))
+            lengths = xp.minimum(lengths, xp.where(room > 0, room, np.inf))
         return cls(padded(spans, 3 * len(terrain.ground)), padded(lengths, 3 * len(terrain.ground)), 0.0)
 
     def relaxed(self) -> "SizeRule":

@@ -1,12 +1,13 @@
 """Choosing and calling a method of slices."""
 
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from slopejax._pytree import has_nan, is_staged, unless_nan
+from slopejax._pytree import has_nan, is_staged, is_traced, unless_nan
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
 from slopejax.section.tables import tabulated
@@ -15,7 +16,7 @@ from slopejax.stability.equilibrium.cross_checks import CheckedSearch
 from slopejax.stability.equilibrium.given import GivenSurface, Surface, given_surface
 from slopejax.stability.equilibrium.limits import SearchLimits
 from slopejax.stability.equilibrium.methods import METHODS, Method, frictionless
-from slopejax.stability.equilibrium.planning import Plan
+from slopejax.stability.equilibrium.planning import Plan, ledges_of
 from slopejax.stability.equilibrium.polyline import Polyline
 from slopejax.stability.equilibrium.samples import Samples
 from slopejax.stability.equilibrium.searched import SurfaceSearch
@@ -52,6 +53,23 @@ def _toil(section: Section, method: str) -> float:
     return (1 + 0.5 * wet + stages + 0.1 * (len(section.layers) - 1)) * (1.5 if method == "uplift-van" else 1)
 
 
+def _search(
+    rule: Method,
+    toil: float,
+    slices: int,
+    polylines: bool,
+    section: Section,
+    limits: SearchLimits,
+    ledges: Any,
+    origin: float,
+) -> CheckedSearch:
+    return CheckedSearch.of(Plan.of(section, limits, ledges, rule, toil, slices), polylines, origin)
+
+
+# As one program. Under `grad` alone, each of its several hundred steps would be compiled on its own.
+_traced_search = jax.jit(_search, static_argnums=range(4))
+
+
 def equilibrium_solver(
     section: Section,
     method: str = "bishop",
@@ -73,12 +91,15 @@ def equilibrium_solver(
         raise InputError(f"slices is {slices!r}. Give a whole number from 5 to {MOST_SLICES}.")
     if limit_passive_angle and method not in ("bishop", "janbu", "uplift-van"):
         raise InputError("limit_passive_angle applies to bishop, janbu and uplift-van only. Remove it.")
-    rule, terrain = Method(method, limit_passive_angle, frictionless(section)), Terrain.of(section)
+    rule = Method(method, limit_passive_angle, frictionless(section))
     if surface is None:
         limits = limits or SearchLimits()
         _check_search(rule, search, limits)
-        plan = Plan.of(section, terrain, limits, rule, _toil(section, method), int(slices))
-        return CheckedSearch.of(plan, search == "noncircular", origin)
+        reshaped = is_traced(([layer.points for layer in section.layers], section.base))
+        options = rule, _toil(section, method), int(slices), search == "noncircular"
+        return (_traced_search if reshaped else _search)(
+            *options, section, limits, ledges_of(section, limits), origin
+        )
     if search is not None or limits is not None:
         raise InputError("search and limits do not apply to a given surface. Remove them, or the surface.")
     kind = {Circle: "circle", Polyline: "polyline", UpliftVan: "uplift-van"}.get(type(surface))
@@ -87,7 +108,7 @@ def equilibrium_solver(
     if kind not in METHODS[method]:
         suited = ", ".join(name for name, kinds in METHODS.items() if kind in kinds)
         raise InputError(f"method '{method}' does not apply to the given {kind}. Use one of: {suited}.")
-    return given_surface(rule, _toil(section, method), terrain, surface, int(slices))
+    return given_surface(rule, _toil(section, method), Terrain.of(section), surface, int(slices))
 
 
 def compiled_fs(solver: Solver, section: Section) -> Array:
@@ -95,7 +116,7 @@ def compiled_fs(solver: Solver, section: Section) -> Array:
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
         samples = Samples.of(tabulated(section, spare=True))
         return jnp.asarray(jnp.nan if has_nan(section) else solver.fs_of_each(samples)[0], float)
-    return _fs(solver, section)
+    return solver.fs(section) if isinstance(solver, SurfaceSearch) else _fs(solver, section)
 
 
 @jax.jit

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from slopejax._pytree import is_traced, pytree, static, stored
-from slopejax.section.lines import padded, size_for
+from slopejax.section.lines import interpolated, padded, size_for
 from slopejax.section.section import Section
 from slopejax.section.strips import Strips, cut_strips
 from slopejax.section.tables import LOADS
@@ -98,7 +98,7 @@ class Terrain:
         return cls(
             strips=strips,
             ground=ground,
-            along=along - xp.interp(0.0, ground[:, 0], along),
+            along=along - interpolated(np.zeros(1), ground[:, 0], along[None])[0],
             floor=base,
             boundaries=boundaries,
             crack_line=np.empty((0, 4)) if crack is None else segments(ground - np.array([0, 1.0]) * crack),
@@ -124,6 +124,10 @@ class Terrain:
         """
         size = abs(y) + span / 4 + abs(slope) * (abs(x) + span + self.extent)
         return ROUNDING * last_place() * size
+
+    def along_at(self, x: Any) -> Any:
+        """The distance along the ground of its points at `x`."""
+        return interpolated(x.ravel(), self.ground[:, 0], self.along[None])[0].reshape(x.shape)
 
     def point(self, distance: Array) -> tuple[Array, Array]:
         """The point of the ground at a `distance` along it, measured from the nearest corner."""
