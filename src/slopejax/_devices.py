@@ -1,5 +1,6 @@
 """The devices and cores, and sharing work out among them."""
 
+import functools
 import os
 import threading
 import weakref
@@ -75,12 +76,14 @@ def shared_out(function: Callable[[Device, Item], T], items: Sequence[Item]) -> 
     local = devices()
     if len(items) < 2 or workers() == 1:
         return [function(local[0], item) for item in items]
-    pool = ThreadPoolExecutor(workers(), "slopejax")
-    try:
-        places = (local[index % len(local)] for index in range(len(items)))
-        return list(pool.map(as_worker(function), places, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    places = (local[index % len(local)] for index in range(len(items)))
+    return list(_pool(workers(), os.getpid()).map(as_worker(function), places, items))
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, as starting threads takes as long as a small call. A forked `process` needs its own."""
+    return ThreadPoolExecutor(threads, "slopejax")
 
 
 def parts(count: int, most: int, least: int = 1) -> list[range]:

@@ -34,9 +34,8 @@ def as_vector(tree: T, moving: tuple[bool, ...]) -> tuple[Array, Callable[[Array
 
     def restored(vector: Array) -> T:
         moved = iter(unravel(vector))
-        return structure.unflatten(
-            next(moved) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)
-        )
+        current = [next(moved) if moves else leaf for leaf, moves in zip(leaves, moving, strict=True)]
+        return jax.tree.unflatten(structure, current)
 
     return vector, restored
 

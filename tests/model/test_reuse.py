@@ -13,6 +13,7 @@ from dispatches import compilations, recorded
 
 import slopejax as sj
 from slopejax import _devices, _kernel, examples, plot
+from slopejax._precision import x64
 from slopejax.model import pilots
 from slopejax.stability.equilibrium import batches
 
@@ -104,6 +105,16 @@ def test_an_accelerator_gives_the_same_analysis(monkeypatch):
     on_processor = sj.monte_carlo(sj.example("cutting").problem(), samples=20_000)
     monkeypatch.setattr(_devices, "memory", lambda device: 15 * 2**30)
     assert sj.monte_carlo(sj.example("cutting").problem(), samples=20_000).failures == on_processor.failures
+
+
+def test_an_analysis_in_float64_agrees():
+    single = sj.monte_carlo(sj.example("cutting").problem(), samples=20_000)
+    with x64():
+        double = sj.monte_carlo(sj.example("cutting").problem(), samples=20_000)
+        assert sj.analyse(sj.example("cutting").problem(), target_cov=0.05).pf == pytest.approx(
+            0.0032, rel=0.2
+        )
+    assert double.failures == single.failures
 
 
 def test_a_setting_that_xla_does_not_know_is_left_out(monkeypatch):

@@ -58,9 +58,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
     safe = _safe_points(library, problem, min(max(beta, 0) + BEYOND, FURTHEST))
     safe = safe if turn < 0 else np.roll(safe, -turn, axis=0)[:1]
     every, near = np.concatenate([points, safe, np.zeros((1, problem.dimension))]), slice(len(points))
-    stored = _stored_g(library, problem, every)
-    # Only a sample within the band is refined, so no more than the band can be made up.
-    fast = np.fmax(library.refined(problem, every, False), stored - library.refinement_band)
+    fast = _as_if_at_failure(library, problem, every)
     # The origin needs no full search at every value of a sweep.
     checked = len(every) - (turn >= 0)
     columns = Evaluator(problem).physical(every[:checked])
@@ -95,6 +93,14 @@ def _stored_g(library: "Library", problem: Problem, u: np.ndarray) -> np.ndarray
     """g on the library's own surfaces."""
     columns = Evaluator(problem).physical(u)
     return library.as_g(library.table(columns).min(axis=1), columns)
+
+
+def _as_if_at_failure(library: "Library", problem: Problem, u: np.ndarray) -> np.ndarray:
+    """The g that decides the verdict on samples like these: refining makes up no more than its reach."""
+    columns = Evaluator(problem).physical(u)
+    fs, band = library.table(columns), library.refinement_band
+    lowest = library.as_g(fs.min(axis=1), columns) - np.minimum(library.first_look(columns, fs)[1], band)
+    return np.fmax(library.adjusted_g(columns, fs, band), lowest)
 
 
 def _missed_near_failure(

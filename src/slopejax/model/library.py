@@ -14,7 +14,7 @@ from slopejax.model.audit import audit
 from slopejax.model.held import soft_fs
 from slopejax.model.placement import Placement, filled
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, features_of
-from slopejax.model.slope import Slope, stacked
+from slopejax.model.slope import Slope, rows_of, stacked
 from slopejax.model.stored import RANKED, RIGOROUS, Stored
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.limit_state import LimitState, Review, Values
@@ -36,6 +36,9 @@ MOST_STARTS, ANOTHER, ANOTHER_IN_FIELD = 6, 0.1, 0.04
 # variables, they take longer than compiling the gradient does.
 _STEP, _FINE_STEP, _MOST_DIFFERENCED = 0.03, 1e-3, 24
 
+# The share of its rounds in a first look at a sample, and the most that all gain over what those did.
+_FIRST_ROUNDS, _STILL_TO_COME = 1 / 6, 4
+
 
 @pytree
 class Library(Slope):
@@ -53,6 +56,7 @@ class Library(Slope):
         searches: The number of pilot samples that the fit searched or refined.
         linear: Whether the planes that rank the surfaces are exact, so that nothing is left to solve.
         gap: How far a search lowered g on fresh samples near failure, with a margin.
+        usual_gap: How far it lowered g on most of them. Within this, a sample is always refined in full.
         close_share: The share of plain samples that are safe by less than `gap`.
         turn: In a sweep, its place among the values that take turns at the audit. -1 for a full audit.
     """
@@ -70,6 +74,7 @@ class Library(Slope):
     searches: Any = None
     linear: bool = static(default=False)
     gap: Any = 0.0
+    usual_gap: Any = 0.0
     close_share: Any = 0.0
     turn: Any = -1
 
@@ -183,12 +188,27 @@ class Library(Slope):
 
     def refined(self, problem: Problem, u: np.ndarray, gradient: bool) -> Any:
         columns = Evaluator(problem).physical(u)
-        if not gradient:
-            return self.least_g(
-                self.adjusted_fs(columns, self.table(columns), self.refinement_band)[:, None], columns
-            )
-        found = self.adjusted(columns, self.table(columns), self.refinement_band)
-        return self.least_g(found.fs, columns), self.gradients(problem, u, found.lowest_of_each().slices)
+        fs = self.table(columns)
+        if gradient:
+            found = self.adjusted(columns, fs, self.refinement_band)
+            return self.least_g(found.fs, columns), self.gradients(problem, u, found.lowest_of_each().slices)
+        g = self.as_g(fs.min(axis=1).astype(float), columns)
+        undecided = np.abs(g) <= self.usual_gap
+        if len(further := np.flatnonzero(~undecided)):
+            looked, reach = self.first_look(rows_of(columns, further), fs[further])
+            undecided[further], g[further] = np.abs(g[further]) <= reach, looked
+        if undecided.any():
+            g[undecided] = self.adjusted_g(rows_of(columns, undecided), fs[undecided], self.refinement_band)
+        return g
+
+    def first_look(self, columns: Values, fs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """g after the first rounds of refining, and the most by which all rounds are taken to change it.
+
+        Most samples gain little from refining, and the first rounds show which ones gain much.
+        """
+        looked = self.adjusted_g(columns, fs, self.refinement_band, _FIRST_ROUNDS)
+        change = np.abs(looked - self.as_g(fs.min(axis=1), columns))
+        return looked, np.where(np.isnan(change), np.inf, self.usual_gap + _STILL_TO_COME * change)
 
     def adjusted(self, columns: Values, fs: np.ndarray, within: float, patience: float = 1) -> Found:
         """For each sample, the refinement of its best surfaces, whose FS `[n, K]` is given.
@@ -200,10 +220,12 @@ class Library(Slope):
         assert isinstance(self.solver, SurfaceSearch)
         return self.solver.adjust_all(*self._starts(columns, fs, within), patience)
 
-    def adjusted_fs(self, columns: Values, fs: np.ndarray, within: float) -> np.ndarray:
-        """The lowest FS of those."""
+    def adjusted_g(self, columns: Values, fs: np.ndarray, within: float, patience: float = 1) -> np.ndarray:
+        """g on the lowest of those."""
         assert isinstance(self.solver, SurfaceSearch)
-        return self.solver.adjusted_fs(*self._starts(columns, fs, within))
+        return self.least_g(
+            self.solver.adjusted_fs(*self._starts(columns, fs, within), patience)[:, None], columns
+        )
 
     def _starts(
         self, columns: Values, fs: np.ndarray, within: float
@@ -238,9 +260,7 @@ class Library(Slope):
         _, first, owner = np.unique(
             np.where(fs > 0, fs, np.inf).argmin(axis=1), return_index=True, return_inverse=True
         )
-        outlines = self._outlines(
-            self.adjusted({name: column[first] for name, column in columns.items()}, fs[first], 0, 0)
-        )
+        outlines = self._outlines(self.adjusted(rows_of(columns, first), fs[first], 0, 0))
         return outlines, owner
 
     def _outlines(self, found: Found) -> list[Any]:

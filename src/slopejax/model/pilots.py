@@ -15,7 +15,7 @@ from slopejax._pytree import changed
 from slopejax.model.library import Library
 from slopejax.model.placement import filled
 from slopejax.model.planes import BentPlanes, Planes, feature_rows, fit_planes
-from slopejax.model.slope import Slope, samples_of, stacked
+from slopejax.model.slope import Slope, rows_of, samples_of, stacked
 from slopejax.model.stored import Stored
 from slopejax.model.variables import FACTOR, is_field
 from slopejax.reliability.evaluation import Evaluator
@@ -27,14 +27,15 @@ from slopejax.stability.equilibrium.searched import SurfaceSearch
 from slopejax.stability.equilibrium.slices import Slices, join
 
 Sample = dict[str, Any]
-# The nominal seconds of pilot searches, and the mean gap in g at which more of them are pointless.
+# The nominal seconds of pilot searches.
 PILOT_SECONDS = 4.0
-CLOSE = 5e-5
 LEADS = 8
 # The most variables for which the screen has quadratic terms.
 MOST_BENT = 24
 # The fresh samples on which the gap to a search is measured, and the least gap, which is the search's noise.
 GAP_SAMPLES, LEAST_GAP = 48, 2e-5
+# The share of those samples whose gap is a usual one, and the least that is taken of the largest gap.
+_USUAL, _USUAL_OF_MOST = 0.9, 1 / 8
 # The share by which a mechanism may be stronger than a pilot's weakest, and be refined too.
 RIVAL = 0.05
 # How near zero g is on a point that counts as lying on the limit state.
@@ -61,7 +62,9 @@ class Fit:
     """The fit for single random variables: few surfaces, and every one is solved for every sample."""
 
     margin = 2.0
-    most_pilots = 96
+    fewest_pilots, most_pilots = 32, 96
+    # The mean gap in g at which more pilots are pointless.
+    close = 5e-5
     gap_margin = 2.0
     # The turns whose pilots are searched in full. Later ones only refine the surfaces that are known.
     fresh_turns = 1
@@ -93,7 +96,7 @@ class Fit:
             return self.finished(self.near_failure())
         pilots = [self.means, *self.first_pilots()]
         self.add(pilots, self.search(stacked(pilots)))
-        budget = int(np.clip(PILOT_SECONDS / self.solver.seconds, 32, self.most_pilots))
+        budget = int(np.clip(PILOT_SECONDS / self.solver.seconds, self.fewest_pilots, self.most_pilots))
         size, points = (16 if budget >= 48 else 8), self.near_failure()
         for turn in range(budget // size):
             pilots = samples_of(self.problem, points[self.apart(points, size)])
@@ -106,7 +109,7 @@ class Fit:
             self.add(pilots, found, points)
             gaps = before.min(axis=1) - self.slope.least_g(found.fs, columns)
             points = self.near_failure(points)
-            if turn and np.fmax(gaps, 0).mean() < CLOSE:
+            if turn and np.fmax(gaps, 0).mean() < self.close:
                 break
         return self.finished(points)
 
@@ -138,7 +141,7 @@ class Fit:
         rows, places = np.nonzero(kept)
         self.pilots += pilots
         own = jax.tree.map(lambda leaf: np.moveaxis(leaf[rows, ..., places], 0, -1), found)
-        self.extend(own, {name: column[rows] for name, column in stacked(pilots).items()}, points)
+        self.extend(own, rows_of(stacked(pilots), rows), points)
 
     def extend(self, found: Found, anchors: Sample, points: np.ndarray | None) -> None:
         """Add the surfaces `found`, each for its row of `anchors`, and keep those of most use."""
@@ -265,24 +268,28 @@ class Fit:
         near = (np.minimum(np.abs(g), np.abs(screen)) < 0.02) | (g * screen <= 0)
         band = self.margin * np.abs(screen - g)[near].max(initial=0 if near.any() else 0.05) + 1e-4
         close = np.abs(g[: len(points)]) <= max(0.03, np.quantile(np.abs(g[: len(points)]), 0.05))
-        gap = self.gap(library, points[close]) if self.searched else 0.0
+        gap, usual_gap = self.gaps(library, points[close]) if self.searched else (0.0, 0.0)
         return changed(
             library,
             band=np.float32(band + gap),
             leads=_leads(points[close]),
             searches=np.int32(len(self.pilots)),
             gap=np.float32(gap),
+            usual_gap=np.float32(usual_gap),
             close_share=np.float32(min(gap * self.density(library), 1)),
         )
 
-    def gap(self, library: Library, points: np.ndarray) -> float:
-        """The most that refining changes g on fresh `points` near failure, with a margin."""
+    def gaps(self, library: Library, points: np.ndarray) -> tuple[float, float]:
+        """The most that refining changes g on fresh `points` near failure, with a margin; and the usual."""
         assert isinstance(self.solver, SurfaceSearch)
         count = int(np.clip(PILOT_SECONDS / 4 / self.solver.adjustment_seconds, 16, GAP_SAMPLES))
         columns = self.evaluator.physical(points[self.apart(points, count)])
         fs = library.table(columns)
-        gaps = 1 - library.adjusted_fs(columns, fs, RIVAL) / np.maximum(fs.min(axis=1), 1e-9)
-        return self.gap_margin * np.abs(gaps[np.isfinite(gaps)]).max(initial=0) + LEAST_GAP
+        after = library.adjusted_g(columns, fs, RIVAL) + 1
+        gaps = np.abs(1 - after / np.maximum(library.as_g(fs.min(axis=1), columns) + 1, 1e-9))
+        gaps = gaps[np.isfinite(gaps)] if np.isfinite(gaps).any() else np.zeros(1)
+        most = self.gap_margin * gaps.max() + LEAST_GAP
+        return most, max(np.quantile(gaps, _USUAL), _USUAL_OF_MOST * most, LEAST_GAP)
 
     def density(self, library: Library) -> float:
         """The probability density of g at zero, roughly."""

@@ -237,6 +237,11 @@ def samples_of(problem: Problem, u: np.ndarray) -> list[dict[str, Any]]:
     return [{name: column[row] for name, column in columns.items()} for row in range(len(u))]
 
 
+def rows_of(columns: Values, index: np.ndarray) -> dict[str, Any]:
+    """The samples at `index`."""
+    return {name: column[index] for name, column in columns.items()}
+
+
 def stacked(samples: Sequence[Values]) -> dict[str, Any]:
     """`samples` as one array for each variable."""
     return {name: np.stack([np.asarray(x[name], float) for x in samples]) for name in samples[0]}

@@ -16,6 +16,9 @@ _PLACES, _POPULATION = np.array([1e-4, 0.25, 0.5, 0.75, 1 - 1e-4]), 96
 class SweepFit(Fit):
     """The fit for a `problem` in which the parameter `name` is uniform over its values."""
 
+    # Every value gains from a closer fit, in fewer samples to refine.
+    fewest_pilots, most_pilots, close = 112, 112, 1e-5
+
     def __init__(self, slope: Slope, problem: Problem, name: str) -> None:
         super().__init__(slope, problem)
         self.axis, self.population = problem.slices[name].start, _POPULATION

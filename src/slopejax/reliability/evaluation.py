@@ -93,11 +93,18 @@ class Evaluator:
         if screen is None or not self._band:
             return self.sign(u) if sign_only else self.g(u, refine=refine)
 
+        # The small steps of a chain would each cost a call. Its first level has checked the screen.
+        checks = (
+            max(len(u) // _CHECKED, _FEWEST_CHECKS) if refine or len(u) >= _FEWEST_CHECKS * _CHECKED else 0
+        )
+        if not checks and (np.abs(screen) > self._band).all():
+            return self._counted(screen.astype(float))
+
         def exact(places: np.ndarray) -> np.ndarray:
             values = self._map("__call__", u[places])
             return self._refined(u[places], values, sign_only=True) if refine else values
 
-        settled = settle(screen, self._band, exact, checks=max(len(u) // _CHECKED, _FEWEST_CHECKS), is_g=True)
+        settled = settle(screen, self._band, exact, checks=checks or 1, is_g=True)
         if settled.error > TOLERATED * self._band:
             self._band = 2 * max(self._band, settled.error) if np.isfinite(settled.error) else None
             return self.screened(u, sign_only=sign_only, refine=refine)

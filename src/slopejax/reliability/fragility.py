@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.special import ndtr
 
+from slopejax import _devices
 from slopejax._pytree import require_concrete
 from slopejax.errors import InputError
 from slopejax.probability.distributions import Distribution, Uniform
@@ -134,9 +136,12 @@ def fragility(
             load = variable if isinstance(variable, Distribution) else None
         if variable is not None and len(values) >= _FEWEST_SHARING:
             groups = np.array_split(values, min(len(values) // _FEWEST_SHARING, _MOST_GROUPS))
+            # A user's estimator may not be safe in threads, and several hosts must keep in step.
+            own = getattr(estimator or estimate, "__module__", "").startswith("slopejax.")
+            at_once = own and jax.process_count() == 1
             run = partial(estimate, estimator, seed=seed, options=options)
             results = tuple(
-                result for group in groups for result in _together(problem, parameter, group, run)
+                result for group in groups for result in _together(problem, parameter, group, run, at_once)
             )
             return Fragility(parameter, values, results, load)
         problems = [problem.replace({parameter: float(value)}) for value in values]
@@ -146,7 +151,7 @@ def fragility(
 
 
 def _together(
-    problem: Problem, name: str, values: np.ndarray, run: Callable[[Problem], Result]
+    problem: Problem, name: str, values: np.ndarray, run: Callable[[Problem], Result], at_once: bool
 ) -> list[Result]:
     """The results at neighbouring `values`. What the audit of a shared stand-in finds holds for them all."""
     problems = [problem.replace({name: float(value)}) for value in values]
@@ -154,7 +159,8 @@ def _together(
     shared = problem.limit_state.prepared_for_sweep(spread, name, len(values))
     if shared is None:
         return [run(one) for one in problems]
-    results = [run(one.with_stand_in(stand_in)) for one, stand_in in zip(problems, shared, strict=True)]
+    ready = [one.with_stand_in(stand_in) for one, stand_in in zip(problems, shared, strict=True)]
+    results = _devices.shared_out(lambda _, one: run(one), ready) if at_once else [run(one) for one in ready]
     found = [
         (value, text)
         for value, one in zip(values, results, strict=True)

@@ -134,10 +134,8 @@ class Search(NamedTuple):
                 self.family, pool.unpacked(), (stage > 0) * jnp.maximum(starts, blocks * self.lanes)
             )
             job = _Job(stage, sample, jnp.where(stage == 0, count, sample + 1), starts, order)
-            behind = pool.table[-1:] * jnp.where((stage > 0) & (blocks > 0), _LEFT_BEHIND, 1)
-            pools = lax.dynamic_update_slice(
-                progress.pools.table, behind[None], (sample, len(pool.table) - 1, 0)
-            )
+            behind = pool.table[-1] * jnp.where((stage > 0) & (blocks > 0), _LEFT_BEHIND, 1)
+            pools = progress.pools.table.at[sample, -1].set(behind)
             progress = progress._replace(pools=changed(pool, table=pools), kept=blank)
             progress = lax.fori_loop(
                 0, blocks, lambda block, now: self._block(tables, effort, job, block, now), progress

@@ -126,11 +126,13 @@ class SurfaceSearch(Equilibrium):
             ]
         )
 
-    def adjusted_fs(self, samples: Samples, starts: Described, fs: np.ndarray) -> np.ndarray:
+    def adjusted_fs(
+        self, samples: Samples, starts: Described, fs: np.ndarray, patience: float = 1
+    ) -> np.ndarray:
         """The lowest FS that `adjust_all` would find for each sample."""
         least = np.full(samples.size, np.inf)
         for family, regions in zip(self.families, self.regions, strict=True):
-            given, effort = _adjustment(family, starts, fs, 1, False)
+            given, effort = _adjustment(family, starts, fs, patience, False)
             if effort.starts.any():
                 own = search_all(
                     family, self.judge, regions, samples, given, effort, lambda minima: minima.least
