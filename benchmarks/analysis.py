@@ -11,13 +11,23 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import jax
 import numpy as np
 import peers
+from design import embankment
+
+import slopejax as sj
+from slopejax import examples
+from slopejax._kernel import Kernel
 
 TESTS = Path(__file__).parents[1] / "tests"
 sys.path.append(str(TESTS / "support"))
+import levees  # noqa: E402
+from dispatches import compilations, recorded  # noqa: E402
 
 
 def timed(work, clock=time.perf_counter):
@@ -27,7 +37,6 @@ def timed(work, clock=time.perf_counter):
 
 
 def command():
-    from slopejax import examples
 
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "cutting.toml").write_text(examples.text("cutting"))
@@ -48,7 +57,6 @@ def command():
 
 
 def benches():
-    import slopejax as sj
 
     text, analyse = (TESTS / "cases" / "benches.toml").read_text(), sj.analyse
     for label, edited in {
@@ -62,7 +70,6 @@ def benches():
 
 
 def levee():
-    import slopejax as sj
 
     model, analyse, results = sj.example("levee"), sj.analyse, []
     yield "`levee`, first", timed(lambda: results.append(analyse(model.problem())))
@@ -72,7 +79,6 @@ def levee():
 
 
 def berm(width):
-    from design import embankment
 
     return embankment({"width": width, "height": 2.0, "slope": 2.5})
 
@@ -81,9 +87,6 @@ def gradient_job(quantity, compiled):
     """The first gradient in the width of a berm: of FS by the clock, and of beta in processor time."""
 
     def job():
-        import jax
-
-        import slopejax as sj
 
         function, clock = {
             "FS": (lambda width: berm(width).fs(), time.perf_counter),
@@ -102,26 +105,34 @@ def gradient_job(quantity, compiled):
 
 
 def calls():
-    from dispatches import recorded
+    """Counting every dispatch slows JAX down, so the time in XLA is from another run, around our kernels."""
 
-    import slopejax as sj
+    models = {name: partial(sj.example, name) for name in ("cutting", "levee")}
+    models["benches"] = partial(sj.load, TESTS / "cases" / "benches.toml")
+    spans, call, rows = [], Kernel.__call__, {}
 
-    loaders = {"benches": lambda: sj.load(TESTS / "cases" / "benches.toml")}
-    with recorded() as spans:
-        for name in ("cutting", "benches", "levee"):
-            for _ in range(2):
-                model = loaders.get(name, lambda name=name: sj.example(name))()
+    def awaited(kernel, *arguments):
+        start = time.perf_counter()
+        result = jax.block_until_ready(call(kernel, *arguments))
+        spans.append((start, time.perf_counter()))
+        return result
+
+    with mock.patch.object(Kernel, "__call__", awaited):
+        for name, load in models.items():
+            for _ in range(3):
                 spans.clear()
-                seconds = timed(lambda model=model: sj.analyse(model.problem()))
+                seconds = timed(partial(sj.analyse, load().problem()))
             starts, ends = np.array(sorted(spans)).T
-            inside = np.maximum(
-                ends - np.maximum(starts, np.append(0, np.maximum.accumulate(ends)[:-1])), 0
-            ).sum()
-            yield f"{name}, warm: {len(spans)} dispatches, {1 - inside / seconds:.0%} outside XLA", seconds
+            busy_until = np.append(0, np.maximum.accumulate(ends)[:-1])
+            rows[name] = seconds, 1 - np.maximum(ends - np.maximum(starts, busy_until), 0).sum() / seconds
+    with recorded() as dispatches:
+        for name, (seconds, outside) in rows.items():
+            dispatches.clear()
+            sj.analyse(models[name]().problem())
+            yield f"{name}, warm: {len(dispatches)} dispatches, {outside:.0%} outside XLA", seconds
 
 
 def levels():
-    import slopejax as sj
 
     def one(level):
         return timed(
@@ -136,10 +147,6 @@ def levels():
 
 
 def sections():
-    import levees
-    from dispatches import compilations
-
-    import slopejax as sj
 
     start = time.perf_counter()
     counts = [
@@ -170,9 +177,8 @@ def main():
     if sys.argv[1:2] == ["--here"]:
         run_here(sys.argv[2])
         return
-    import slopejax
 
-    compileall.compile_dir(Path(slopejax.__file__).parent, quiet=1)  # as pip does on a plain install
+    compileall.compile_dir(Path(sj.__file__).parent, quiet=1)  # as pip does on a plain install
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("JAX_", "XLA_"))}
     print("| work | seconds | pySlope, s | pySlope searches | peak MB |\n" + "| --- " * 5 + "|", flush=True)
     for name in sys.argv[1:] or JOBS:

@@ -56,7 +56,9 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
         return Review(tuple(_counted([library.doubts(x) for x in samples])))
     beta = float(-ndtri(np.clip(pf, 1e-300, 1 - 1e-16)))
     safe = _safe_points(library, problem, min(max(beta, 0) + BEYOND, FURTHEST))
-    safe = safe if turn < 0 else np.roll(safe, -turn, axis=0)[:1]
+    if turn >= 0:  # The values of a sweep take turns: a sample near failure, or one that was judged safe.
+        safe = np.roll(safe, -(turn // 2), axis=0)[: turn % 2]
+        points, samples = points[len(safe) :], samples[len(safe) :]
     every, near = np.concatenate([points, safe, np.zeros((1, problem.dimension))]), slice(len(points))
     fast = _as_if_at_failure(library, problem, every)
     # The origin needs no full search at every value of a sweep.
@@ -66,7 +68,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
     full = np.append(library.least_g(found.fs, columns), fast[checked:])
     gaps = np.nan_to_num(fast - full)
     missed = max(
-        _missed_near_failure(library, problem, points, gaps[near], beta) if pf > 0 else 0.0,
+        _missed_near_failure(library, problem, points, gaps[near], beta) if pf > 0 and len(points) else 0.0,
         _missed_elsewhere(safe, fast[len(points) :], full[len(points) :], pf),
     )
     warnings = list(_counted(_doubts(library, samples, found.row(near), MOST_MECHANISMS * (turn < 0))))
@@ -81,7 +83,7 @@ def audit(library: "Library", problem: Problem, points: np.ndarray, pf: float) -
         "pilot_searches": int(library.searches),
         "refinement_band": library.refinement_band,
         "checked_samples": checked,
-        "largest_gap": float(max(gaps[near].max(), 0)),
+        "largest_gap": float(gaps[near].max(initial=0)),
         # Programs read this key. No correction is made.
         "fs_correction": 0.0,
         "missed_share": missed,

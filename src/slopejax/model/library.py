@@ -273,6 +273,10 @@ class Library(Slope):
     def starting_points(self) -> np.ndarray:
         return np.unique(np.asarray(self.leads, float), axis=0)
 
+    @property
+    def explored(self) -> bool:
+        return bool(self.turn >= 0)
+
     def audit(self, problem: Problem, points: np.ndarray, pf: float) -> Review:
         return audit(self, problem, points if len(points) else self.starting_points(), pf)
 

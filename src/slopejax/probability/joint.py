@@ -118,7 +118,7 @@ class Joint:
                 values[names[0]] = stack.from_normal(normals.get(names[0], xp.zeros(0)))
             elif stack.constant:
                 values |= {name: xp.asarray(stack.mean[i]) for i, name in enumerate(names)}
-            elif len(names) <= _FEW:
+            elif len(names) <= _FEW and xp is not np:
                 values |= {name: _member(stack, i).from_normal(normals[name]) for i, name in enumerate(names)}
             else:
                 together = xp.stack([normals[name] for name in names], axis=-1)

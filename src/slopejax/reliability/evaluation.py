@@ -11,7 +11,6 @@ from jax import Array
 
 from slopejax import _devices
 from slopejax._precision import float_type
-from slopejax.probability.distributions import Distribution
 from slopejax.reliability.limit_state import LimitState
 from slopejax.reliability.problem import Problem
 from slopejax.reliability.screening import TOLERATED, settle
@@ -140,12 +139,12 @@ class Evaluator:
 
     def physical(self, u: Any) -> dict[str, np.ndarray]:
         """The physical values of every variable, each with one row for each point."""
-        u, variables = self._rows(u), self.problem.variables
-        if all(isinstance(variable, Distribution) for variable in variables.values()):
+        u = self._rows(u)
+        if self.problem.scalar:
             values = self.problem.to_physical(u)
             return {name: np.full(len(u), np.asarray(value), float) for name, value in values.items()}
         values = self._map("physical", u)
-        return {name: values[name] for name in variables}
+        return {name: values[name] for name in self.problem.variables}
 
     def _rows(self, u: Any) -> np.ndarray:
         return np.atleast_2d(np.asarray(u, float))

@@ -18,6 +18,8 @@ from slopejax.reliability.result import Result
 from slopejax.reliability.stream import generator
 
 MOST_REPORTED = 8  # Design points. A solver is asked for the mechanism of each.
+# The widened samples that look for failure modes, and where the limit state has looked already.
+_MOST_SCOUTS, _FEW_SCOUTS = 2048, 128
 
 
 def adaptive_importance_sampling(
@@ -77,7 +79,8 @@ def survey_for(evaluator: Evaluator, goal: Goal, seed: int, starts: np.ndarray |
     problem, budget = evaluator.problem, (goal.budget - evaluator.evaluations) / 3
     if not problem.limit_state.differentiable or budget < 5:
         return Survey()
-    scouts = int(min((0.5 if is_costly(problem) else 1) / goal.aim**2, 2048, 1e6 / problem.dimension))
+    most = _FEW_SCOUTS if problem.limit_state.explored else _MOST_SCOUTS
+    scouts = int(min((0.5 if is_costly(problem) else 1) / goal.aim**2, most, 1e6 / problem.dimension))
     return find_design_points(
         evaluator, seed=seed, starts=starts, scouts=max(scouts, 32), budget=budget, for_sampling=True
     )

@@ -122,6 +122,11 @@ class LimitState:
         """Points in standard normal space near the design points of the known failure modes."""
         return None
 
+    @property
+    def explored(self) -> bool:
+        """Whether a wide search has been made for those modes, so that a sampler needs only a small one."""
+        return False
+
     def mechanism(self, x: Values) -> Any:
         """How one sample fails, such as its slip surface, as plain JSON data. None if unknown."""
         return None

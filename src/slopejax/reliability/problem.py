@@ -81,6 +81,11 @@ class Problem:
         return self._joint.dimension
 
     @property
+    def scalar(self) -> bool:
+        """Whether every variable is a single number."""
+        return all(isinstance(stack, Distribution) for stack in self._joint.stacks)
+
+    @property
     def slices(self) -> dict[str, slice]:
         """Each variable's own part of u: empty for a constant, and shared between tied variables."""
         return self._joint.slices
