@@ -42,7 +42,7 @@ class FieldFit(Fit):
         super().__init__(slope, problem)
         features = max(sum(np.size(value) for value in self.means.values()), problem.dimension)
         self.most = int(max(MOST_NUMBERS // features, _FEWEST))
-        self.population = min(self.population, self.most)
+        self.population = min(self.population, self.most // 2)
         if self.searched:
             self.capacity, self.screened = min(2048, self.most), min(192, self.most)
         self.planes: Any = None

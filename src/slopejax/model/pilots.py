@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from slopejax import _devices
 from slopejax._pytree import changed
 from slopejax.model.library import Library
 from slopejax.model.placement import filled
@@ -81,7 +82,7 @@ class Fit:
             64 if problem.dimension < 12 else 128,
             16 if problem.dimension < 5 else 32,
         )
-        self.population = 256
+        self.population = 128
         self.pilots: list[Sample] = []
         self.candidates: Any = None
         self.libraries: list[Library] = []
@@ -189,43 +190,46 @@ class Fit:
         )
 
     def pinned(self) -> np.ndarray:
-        """`[populations, 1, dimension]`, the coordinates that each population keeps. NaN for a free one."""
-        return np.full((1, 1, self.problem.dimension), np.nan)
+        """`[populations, dimension]`, the coordinates that each population keeps. NaN for a free one."""
+        return np.full((2, self.problem.dimension), np.nan)
 
     def near_failure(self, start: np.ndarray | None = None) -> np.ndarray:
-        """Likely points on the limit state, by subset simulation towards g = 0, from `start` if given.
+        """Likely points on the limit state, from `start` if given. Its populations move side by side."""
+        pins = self.pinned()
+        starts = [None] * len(pins) if start is None else np.split(start, len(pins))
+        jobs = list(zip(pins, starts, self.random.spawn(len(pins)), strict=True))
+        return np.concatenate(_devices.shared_out(lambda _, job: self._towards_failure(*job), jobs))
 
-        In few dimensions the normals are widened, so that less likely modes are covered too.
-        """
-        pins, dimension, count = self.pinned(), self.problem.dimension, self.population
-        width, shape = 1 + min(0.4, 2 / dimension), (len(pins), count, dimension)
+    def _towards_failure(
+        self, pins: np.ndarray, start: np.ndarray | None, random: np.random.Generator
+    ) -> np.ndarray:
+        """Subset simulation towards g = 0. In few dimensions it is widened, to cover less likely modes too."""
+        dimension, count = self.problem.dimension, self.population
+        width = 1 + min(0.4, 2 / dimension)
 
-        def draw(around: Any, step: Any) -> np.ndarray:
-            u = np.sqrt(1 - step**2) * around + step * width * self.random.normal(size=shape)
+        def draw(around: Any, step: float) -> np.ndarray:
+            u = np.sqrt(1 - step**2) * around + step * width * random.normal(size=(count, dimension))
             return np.where(np.isnan(pins), u, pins)
 
         def distance(u: np.ndarray) -> np.ndarray:
-            g = self.guess(self.evaluator.physical(u.reshape(-1, dimension))).min(axis=1)
-            return np.abs(g).reshape(shape[:2])
+            return np.abs(self.guess(self.evaluator.physical(u)).min(axis=1))
 
-        u = draw(0.0, 1.0) if start is None else start.reshape(shape)
-        gap, step = distance(u), np.full(len(pins), 0.6 if start is None else 0.15)
+        u = draw(0.0, 1.0) if start is None else start
+        gap, step = distance(u), 0.6 if start is None else 0.15
         for _ in range(24 if start is None else 3):
             order = np.argsort(gap)
-            level = np.maximum(np.take_along_axis(gap, order[:, count // 4, None], axis=1), _ON_BOUNDARY)
-            kept = np.take_along_axis(
-                order, np.arange(count) % (gap <= level).sum(axis=1, keepdims=True), axis=1
-            )
-            u, gap = np.take_along_axis(u, kept[..., None], axis=1), np.take_along_axis(gap, kept, axis=1)
+            level = max(gap[order[count // 4]], _ON_BOUNDARY)
+            kept = np.resize(order[gap[order] <= level], count)
+            u, gap = u[kept], gap[kept]
             for _ in range(3):
-                trial = draw(u, step[:, None, None])
+                trial = draw(u, step)
                 trial_gap = distance(trial)
-                accepted = (trial_gap <= level) & (np.abs(trial).max(axis=2) < 9)
+                accepted = (trial_gap <= level) & (np.abs(trial).max(axis=1) < 9)
                 u[accepted], gap[accepted] = trial[accepted], trial_gap[accepted]
-                step = np.clip(step * np.exp(2 * (accepted.mean(axis=1) - 0.3)), 0.02, 0.95)
-            if (level <= _ON_BOUNDARY).all():
+                step = float(np.clip(step * np.exp(2 * (accepted.mean() - 0.3)), 0.02, 0.95))
+            if level <= _ON_BOUNDARY:
                 break
-        return u.reshape(-1, dimension)
+        return u
 
     def apart(self, points: np.ndarray, count: int) -> np.ndarray:
         """The index of some `points`: half at random, and half as far as can be from the others."""
@@ -293,7 +297,9 @@ class Fit:
 
     def density(self, library: Library) -> float:
         """The probability density of g at zero, roughly."""
-        columns = self.evaluator.physical(self.random.normal(size=(self.population, self.problem.dimension)))
+        columns = self.evaluator.physical(
+            self.random.normal(size=(2 * self.population, self.problem.dimension))
+        )
         return float(np.mean(np.abs(library.screen_rows(columns)) < 0.05) / 0.1)
 
 

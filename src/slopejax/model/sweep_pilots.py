@@ -25,8 +25,8 @@ class SweepFit(Fit):
 
     def pinned(self) -> np.ndarray:
         """Left free, the samples would gather at the end of the range where failure is likeliest."""
-        pins = np.full((len(_PLACES), 1, self.problem.dimension), np.nan)
-        pins[:, 0, self.axis] = ndtri(_PLACES)
+        pins = np.full((len(_PLACES), self.problem.dimension), np.nan)
+        pins[:, self.axis] = ndtri(_PLACES)
         return pins
 
     def for_values(self, count: int) -> list[Library]:
