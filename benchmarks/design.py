@@ -79,7 +79,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="only the gradients")
     options = parser.parse_args()
 
-    compiled = jax.jit(jax.value_and_grad(lambda x: sj.reliability_index(embankment(x).problem())))
+    compiled = jax.value_and_grad(lambda x: sj.reliability_index(embankment(x).problem()))
 
     def beta_and_gradient(x):
         return jax.device_get(compiled({key: float(value) for key, value in (SITE | x).items()}))

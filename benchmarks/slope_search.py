@@ -90,6 +90,7 @@ def main():
             )
         runs = (
             ("random c and φ", folder / "model.toml", SAMPLES),
+            ("random c and φ", folder / "model.toml", 10 * SAMPLES),
             ("Ebener 1", CASES.parent / "papers" / "ebener-two-layer-1.toml", 4_000_000),
         )
         for index, (label, model, samples) in enumerate(runs):

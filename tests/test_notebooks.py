@@ -43,6 +43,7 @@ def test_the_install_cell_installs_only_a_named_source_and_only_when_needed(path
 def test_it_runs_and_draws(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     monkeypatch.delenv("MPLBACKEND", raising=False)  # so that the kernel shows its figures inline
+    monkeypatch.setenv("SLOPEJAX_CACHE", str(tmp_path))
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

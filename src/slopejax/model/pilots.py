@@ -203,7 +203,7 @@ class Fit:
     def _towards_failure(
         self, pins: np.ndarray, start: np.ndarray | None, random: np.random.Generator
     ) -> np.ndarray:
-        """Subset simulation towards g = 0. In few dimensions it is widened, to cover less likely modes too."""
+        """Subset simulation towards g = 0. In few dimensions it is widened, for less likely modes too."""
         dimension, count = self.problem.dimension, self.population
         width = 1 + min(0.4, 2 / dimension)
 
