@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import chdtrc, ndtr
 
 from slopejax import _devices
 from slopejax._pytree import changed
@@ -41,6 +42,8 @@ _USUAL, _USUAL_OF_MOST = 0.9, 1 / 8
 RIVAL = 0.05
 # How near zero g is on a point that counts as lying on the limit state.
 _ON_BOUNDARY = 0.02
+# As a share of Pf: the probability of the samples that are too far out to set the band of refinement.
+_NEGLIGIBLE = 0.01
 
 
 class Candidates(NamedTuple):
@@ -233,7 +236,7 @@ class Fit:
 
     def apart(self, points: np.ndarray, count: int) -> np.ndarray:
         """The index of some `points`: half at random, and half as far as can be from the others."""
-        chosen = list(self.random.choice(len(points), count // 2, replace=False))
+        chosen = list(self.random.choice(len(points), max(count // 2, 1), replace=False))
         nearest = np.min([((points - points[index]) ** 2).sum(axis=1) for index in chosen], axis=0)
         while len(chosen) < count:
             chosen.append(int(np.argmax(nearest)))
@@ -287,13 +290,20 @@ class Fit:
         """The most that refining changes g on fresh `points` near failure, with a margin; and the usual."""
         assert isinstance(self.solver, SurfaceSearch)
         count = int(np.clip(PILOT_SECONDS / 4 / self.solver.adjustment_seconds, 16, GAP_SAMPLES))
-        columns = self.evaluator.physical(points[self.apart(points, count)])
+        points = self.of_weight(points)
+        columns = self.evaluator.physical(points[self.apart(points, min(count, len(points)))])
         fs = library.table(columns)
         after = library.adjusted_g(columns, fs, RIVAL) + 1
         gaps = np.abs(1 - after / np.maximum(library.as_g(fs.min(axis=1), columns) + 1, 1e-9))
         gaps = gaps[np.isfinite(gaps)] if np.isfinite(gaps).any() else np.zeros(1)
         most = self.gap_margin * gaps.max() + LEAST_GAP
         return most, max(np.quantile(gaps, _USUAL), _USUAL_OF_MOST * most, LEAST_GAP)
+
+    def of_weight(self, points: np.ndarray) -> np.ndarray:
+        """Those `points` that are not so far out that all beyond them is negligible beside Pf."""
+        squares = (points**2).sum(axis=1)
+        beyond = chdtrc(self.problem.dimension, squares)
+        return points[beyond >= _NEGLIGIBLE * ndtr(-np.sqrt(squares.min()))]
 
     def density(self, library: Library) -> float:
         """The probability density of g at zero, roughly."""

@@ -29,6 +29,10 @@ class SweepFit(Fit):
         pins[:, self.axis] = ndtri(_PLACES)
         return pins
 
+    def of_weight(self, points: np.ndarray) -> np.ndarray:
+        """What is far out at one value may be the likeliest failure at another."""
+        return points
+
     def for_values(self, count: int) -> list[Library]:
         """The library for each of `count` rising values. The first and the last get a full audit."""
         library = self.run()

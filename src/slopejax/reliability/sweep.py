@@ -35,6 +35,8 @@ _NOMINAL_UNSCREENED = 0.01
 _REFINED_AT_ONCE = 256
 # On an accelerator, the samples that a screen passes on in one call.
 _GATHERED = 4096
+# On a CPU, up to so many samples leave too few open to repay compiling a kernel for them.
+_MOST_FROM_ROWS = 10**7
 
 
 def overrides(limit_state: LimitState, method: str) -> bool:
@@ -100,6 +102,7 @@ class Sweep:
         self._checks = 16 if limit_state.seconds < 1e-3 else 2
         # A histogram uses every value. On a CPU, the host reads them all in place.
         self._selects = limit is not None and thresholds is None and self._chunk % (2 * PAGE) == 0
+        self._from_rows = limit is None and band is not None and samples <= _MOST_FROM_ROWS
         self._pilot = np.empty(0)
         self._stopped = threading.Event()
 
@@ -174,7 +177,12 @@ class Sweep:
 
     def _gathered(self, device: Any, start: int, offsets: np.ndarray) -> np.ndarray:
         """The limit state at the samples `start + offsets`."""
-        parts = []
+        problem, parts = self._exact.problem, []
+        if self._from_rows:
+            u = self.sampler.at(start + offsets.astype(np.int64), problem.dimension)
+            if (values := problem.limit_state.on_rows(problem, u, False)) is not None:
+                return self._refined(values, start, offsets)
+            self._from_rows = False
         for first in range(0, len(offsets), self._exact.chunk):
             if self._stopped.is_set():
                 raise CancelledError

@@ -58,11 +58,12 @@ def is_mechanism(terrain: Terrain, chains: Chains, rigorous: bool) -> Array:
     valid &= jnp.all(jnp.abs(rise) <= STEEPEST * run + slack[1:], axis=0)
     if not rigorous:
         return valid
-    angle = jnp.arctan(ratio(rise, run))
+    angle, cover = terrain.stored((jnp.arctan(ratio(rise, run)), cover))
     turn = 2 * (jnp.minimum(-angle[:, None], angle[None]) - LEVEL)
     room, depth = x[None, :-1] - x[1:, None], jnp.minimum(cover[1:, None], cover[None, :-1])
     later = np.tri(len(run), k=-1, dtype=bool).T[..., None]
-    return valid & ~jnp.any(later & (room < FAN * depth * turn) & (turn > 0), axis=(0, 1))
+    cramped = terrain.stored(jnp.any(later & (room < FAN * depth * turn) & (turn > 0), axis=0))
+    return valid & ~jnp.any(cramped, axis=0)
 
 
 class Thrust(NamedTuple):

@@ -85,8 +85,8 @@ def solve(
 
     def residual(unknowns: Array) -> Array:
         normal, shear = _gains(profile, forces, unknowns)
-        turning = (moment + reductions.total(x * shear - y * normal)) / span
-        return jnp.stack([reductions.total(normal), turning]) / scale
+        turning = (moment + jnp.sum(x * shear - y * normal, axis=0)) / span
+        return jnp.stack([jnp.sum(normal, axis=0), turning]) / scale
 
     def divide(linear: Any, vector: Array) -> Array:
         """Solve the 2 x 2 system of each surface."""

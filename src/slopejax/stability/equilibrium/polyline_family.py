@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from slopejax._pytree import stored
 from slopejax.section.columns import columns_at
 from slopejax.section.lines import height
 from slopejax.stability.equilibrium.admissibility import is_mechanism
@@ -128,10 +129,12 @@ def _ordered(place: Array) -> Array:
 
 def _lower_hull(x: Array, y: Array) -> Array:
     """Each point, lowered onto the lowest chord that spans it."""
-    i, j, k = np.ogrid[: len(x), : len(x), : len(x)]
-    spans = ((i < j) & (j < k))[..., None]
-    width = x[None, :] - x[:, None]
-    slope = (y[None, :] - y[:, None]) / jnp.where(width > 0, width, 1)
-    chords = y[:, None, None] + slope[:, None, :] * width[:, :, None]
-    lowest = jnp.min(jnp.where(spans, chords, jnp.inf), axis=(0, 2))
+    later = np.tri(len(x), k=-1, dtype=bool)
+    width = x[:, None] - x
+    slopes = (y[:, None] - y) / jnp.where(width > 0, width, 1)
+    # From each point i, the least slope to any point beyond j. Then the lowest of those chords at j.
+    least = jnp.min(jnp.where(later[:, None, :, None], slopes[:, :, None], jnp.inf), axis=0)
+    least = stored(least, x[0, 0] <= x[-1, 0])
+    spans = (later.T & later.any(axis=0))[..., None]
+    lowest = jnp.min(jnp.where(spans, y[:, None] - jnp.where(spans, least, 0) * width, jnp.inf), axis=0)
     return jnp.where(lowest < y, lowest, y)

@@ -89,7 +89,7 @@ def cut(
     ends = jnp.maximum(jnp.abs(shape.left), jnp.abs(shape.right))
     slack = terrain.rounding(ends, shape.level(shape.left), 1.0, span)
     candidates = [
-        shape.crossings(terrain.boundaries.segments, slack),
+        terrain.stored(shape.crossings(terrain.boundaries.segments, slack)),
         shape.crossings(terrain.crack_line),
         _corners(terrain, shape),
         jnp.broadcast_to(jnp.asarray(terrain.edges)[:, None], (len(terrain.edges), surfaces)),
