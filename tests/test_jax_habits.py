@@ -153,6 +153,8 @@ def test_a_wrong_vector_is_refused():
         (lambda: sj.Normal([1, np.nan], 1), "Entry 1: .*finite"),
         (lambda: sj.Normal([1, 2], [1, 2, 3]), "differ in shape"),
         (lambda: sj.Normal([], 1), "empty"),
+        (lambda: sj.example("cutting").problem().replace({"clay.su": vector}), "clay.su has arrays"),
+        (lambda: sj.example("cutting").fs({"clay.su": [[1, 2], [3]]}), "array of numbers"),
         (
             lambda: sj.Problem(abs, {"a": vector, "b": vector}, correlations={("a", "b"): 0.5}),
             "names a vector",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from slopejax import _devices
-from slopejax._pytree import is_staged
+from slopejax._pytree import is_staged, is_traced
 from slopejax.errors import InputError
 from slopejax.model.placement import Placement, filled
 from slopejax.model.slope import Slope
@@ -22,6 +22,16 @@ from slopejax.stability.solver import Solver
 
 # The nominal seconds of the samples that are solved side by side, on a processor and on an accelerator.
 _BATCH_SECONDS, _ACCELERATOR_BATCH_SECONDS = 1e-3, 0.5
+
+
+def as_array(name: str, value: Any) -> Any:
+    """A list as an array. Numbers and arrays stay as they are."""
+    if not isinstance(value, list | tuple | str):
+        return value
+    try:
+        return (jnp if is_traced(value) else np).asarray(value, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is {value!r}. Give a number, or an array of numbers.") from None
 
 
 def broadcast_fs(slope: Slope, values: Values, shapes: Mapping[str, tuple[int, ...]]) -> Array:

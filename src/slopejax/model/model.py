@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from slopejax._pytree import is_traced, require_concrete
 from slopejax.errors import InputError, unknown
 from slopejax.model.analysis import Analysis
-from slopejax.model.broadcast import broadcast_fs
+from slopejax.model.broadcast import as_array, broadcast_fs
 from slopejax.model.no_effect import unused_input
 from slopejax.model.placement import filled
 from slopejax.model.plausibility import unit_slips
@@ -27,6 +26,7 @@ from slopejax.model.variables import (
     name_of,
     numbers_in,
     placed_fields,
+    refuse_vectors,
 )
 from slopejax.probability.correlation import Pair
 from slopejax.probability.joint import Joint
@@ -68,6 +68,7 @@ class Model:
         self.section, self.analysis = section, analysis or Analysis()
         self.correlations, self.title = dict(correlations or {}), title
         factor = self.analysis.model_factor
+        refuse_vectors({FACTOR: factor})
         if is_field(factor):
             raise InputError("model_factor cannot be a random field. Remove its scale_of_fluctuation.")
         self._numbers = {**numbers_in(section), FACTOR: 1.0 if factor is None else factor}
@@ -122,12 +123,7 @@ class Model:
         Arrays among the values are broadcast against each other, and FS has their shape. The last two axes of
         a random field are its cells.
         """
-        arrays = {
-            name: (jnp if is_traced(value) else np).asarray(value, float)
-            if isinstance(value, list | tuple)
-            else value
-            for name, value in self._known(values).items()
-        }
+        arrays = {name: as_array(name, value) for name, value in self._known(values).items()}
         shapes = {
             name: np.shape(value)[: max(np.ndim(value) - self._rank(name), 0)]
             for name, value in arrays.items()

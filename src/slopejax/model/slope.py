@@ -19,6 +19,7 @@ from slopejax.model.variables import (
     is_part,
     model_factor,
     out_of_range,
+    refuse_vectors,
 )
 from slopejax.reliability.evaluation import Evaluator
 from slopejax.reliability.limit_state import LimitState, Review, Values
@@ -179,9 +180,11 @@ class Slope(LimitState):
         return [float(np.sum(numbers**power)) for power in (0.5, 1, 2)]
 
     def structure(self, variables: Mapping[str, Any]) -> tuple[Mapping[str, int], bool]:
+        refuse_vectors(variables)
         return directions(self.section, variables), all_linear(variables)
 
     def prepared(self, problem: Problem) -> LimitState:
+        refuse_vectors(problem.variables)
         if not (self.screening and isinstance(self.solver, Equilibrium) and problem.dimension) or is_traced(
             problem
         ):

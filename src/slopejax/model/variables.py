@@ -60,6 +60,13 @@ def is_part(node: Any) -> bool:
     return isinstance(node, Variable | Grid)
 
 
+def refuse_vectors(variables: Mapping[str, Any]) -> None:
+    """A property of a slope is one number, or a field."""
+    for name, variable in variables.items():
+        if isinstance(variable, Vector):
+            raise InputError(f"{name} has arrays for parameters. Give a distribution of one number.")
+
+
 def numbers_in(section: Section) -> dict[str, Any]:
     """Every variable and single number of `section` by name, with the materials in the order given."""
     order = list(section.materials)
@@ -72,8 +79,7 @@ def numbers_in(section: Section) -> dict[str, Any]:
         name = name_of(path)
         if isinstance(leaf, Variable) and name in _GEOMETRY:
             raise InputError(f"{name} cannot be random, because it changes the geometry. Give a number.")
-        if isinstance(leaf, Vector):
-            raise InputError(f"{name} has arrays for parameters. Give single numbers, or a random field.")
+        refuse_vectors({name: leaf})
         if is_field(leaf) and path[0].name != "materials":
             raise InputError(f"{name} cannot be a random field. Remove its scale_of_fluctuation.")
         single = not isinstance(leaf, Grid) and (isinstance(leaf, Variable) or np.ndim(leaf) == 0)
