@@ -353,7 +353,8 @@ def _leads(points: np.ndarray) -> np.ndarray:
     """The likeliest of `points` in each distinct direction."""
     points = points[np.argsort((points**2).sum(axis=1))]
     unit = points / np.maximum(np.linalg.norm(points, axis=1, keepdims=True), 1e-9)
-    kept, left = [], np.arange(len(points))
+    kept: list[int] = []
+    left = np.arange(len(points))
     while len(left) and len(kept) < LEADS:
         kept.append(left[0])
         left = left[1:][unit[left[1:]] @ unit[left[0]] < 0.9]
