@@ -1,6 +1,6 @@
 """Whole analyses in units of one pySlope search. Each job has a process of its own and an empty cache.
 
-python benchmarks/analysis.py                  every job, in about ten minutes
+python benchmarks/analysis.py                  every job, in about a quarter of an hour
 python benchmarks/analysis.py benches levee    only these
 """
 

@@ -76,8 +76,9 @@ def chunk_values(
     )
 
 
-# XLA leaves half of each AVX-512 register idle unless asked, which costs 40% here.
-_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# XLA leaves half of each AVX-512 register idle unless asked, which costs 40% here. Splitting a tile among its
+# threads costs another 20%, as every core has a call of its own.
+_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 _tuned = jax.jit(chunk_values, static_argnums=0, compiler_options=_OPTIONS)
 _plain = jax.jit(chunk_values, static_argnums=0)
 
