@@ -82,13 +82,13 @@ class CheckedSearch(SurfaceSearch):
             return work(CheckedSearch.of(self.plan, self.polylines, self.origin))
 
     def solution(self, section: Section, found: Found) -> Solution:
-        solution, solver, critical = super().solution(section, found), self, found.critical()
+        solution, critical = super().solution(section, found), found.critical()
         searches = _along_layers, _smaller, _limits
         doubts = [
-            *chain(*_devices.shared_out(lambda _, look: list(look(solver, section, critical)), searches)),
-            *_sides(solver, critical),
-            *_passed_over(solver, found),
-            *_unresolved(solver.plan),
+            *chain(*_devices.shared_out(lambda _, look: list(look(self, section, critical)), searches)),
+            *_sides(self, critical),
+            *_passed_over(self, found),
+            *_unresolved(self.plan),
         ]
         details = {key: value for doubt in doubts for key, value in (doubt.details or {}).items()}
         warnings = (*solution.warnings, *(doubt.text for doubt in doubts))

@@ -10,7 +10,8 @@ import numpy as np
 from slopejax._precision import float_type
 from slopejax._pytree import pytree, static
 from slopejax.section.grid import Grid
-from slopejax.section.tables import Tables
+from slopejax.section.section import Section
+from slopejax.section.tables import Tables, tabulated
 
 # The most cells of random fields in one call.
 _MOST_CELLS = 2**22
@@ -76,8 +77,9 @@ class Samples(NamedTuple):
     rows: Row
 
     @classmethod
-    def of(cls, tables: Tables, copies: int = 1) -> "Samples":
-        """So many `copies` of one sample."""
+    def of(cls, section: Section | Tables, copies: int = 1) -> "Samples":
+        """So many `copies` of one sample, in the padded tables that sections share."""
+        tables = tabulated(section, spare=True)
         template = Template.of(tables)
         rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (copies, *leaf.shape)), template.row(tables))
         return cls(template, rows)

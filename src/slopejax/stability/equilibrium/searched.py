@@ -89,7 +89,7 @@ class SurfaceSearch(Equilibrium):
         return outcome._replace(fs=jnp.where(fault > 0, jnp.inf, outcome.fs))
 
     def find(self, section: Section) -> Found:
-        return self.find_all(Samples.of(tabulated(section, spare=True))).row(0)
+        return self.find_all(Samples.of(section)).row(0)
 
     def find_all(self, samples: Samples, variant: int = 0) -> Found:
         """The full search of each of `samples`, on the host. Another `variant` starts from other surfaces."""
@@ -144,9 +144,7 @@ class SurfaceSearch(Equilibrium):
         """Those of `surfaces` that are admissible, cut and solved, on the host."""
         rows = np.resize(np.arange(len(surfaces.family)), (-(-len(surfaces.family) // MINIMA), MINIMA))
         starts = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., rows], -2, 0), surfaces)
-        found = self.adjust_all(
-            Samples.of(tabulated(section, spare=True), len(rows)), starts, np.ones(rows.shape), 0
-        )
+        found = self.adjust_all(Samples.of(section, len(rows)), starts, np.ones(rows.shape), 0)
         found = jax.tree.map(lambda leaf: np.concatenate(list(leaf), axis=-1), found)
         return found.take(np.flatnonzero(found.slices.valid))
 

@@ -10,7 +10,6 @@ from jax import Array
 from slopejax._pytree import has_nan, is_staged, is_traced, unless_nan
 from slopejax.errors import InputError, unknown
 from slopejax.section.section import Section
-from slopejax.section.tables import tabulated
 from slopejax.stability.equilibrium.circle import Circle
 from slopejax.stability.equilibrium.cross_checks import CheckedSearch
 from slopejax.stability.equilibrium.given import GivenSurface, Surface, given_surface
@@ -114,7 +113,7 @@ def equilibrium_solver(
 def compiled_fs(solver: Solver, section: Section) -> Array:
     """`solver.fs`, compiled. Outside any transformation, a search uses the kernel that `solve` has too."""
     if isinstance(solver, CheckedSearch) and not is_staged((solver, section)):
-        samples = Samples.of(tabulated(section, spare=True))
+        samples = Samples.of(section)
         return jnp.asarray(jnp.nan if has_nan(section) else solver.fs_of_each(samples)[0], float)
     return solver.fs(section) if isinstance(solver, SurfaceSearch) else _fs(solver, section)
 
